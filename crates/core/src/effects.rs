@@ -1,0 +1,74 @@
+//! What the core asks its owner to do.
+
+use std::sync::Arc;
+
+use crate::*;
+
+/// Which client batch a run of tasks came from, so that a resend can be recognised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    pub client: u64,
+    pub batch: u64,
+}
+
+/// A change to the durable record. Clients hear of it only after it is committed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record {
+    Application(Arc<Application>),
+    ApplicationRemoved(String),
+    Session(Box<SessionInfo>),
+    SessionRemoved(SessionKey),
+    /// Once committed, pass it to [`Cluster::submitted_is_durable`].
+    Submitted {
+        session: SessionKey,
+        inputs: Run<Payload>,
+        at: Millis,
+        origin: Option<Origin>,
+    },
+    Finished {
+        session: SessionKey,
+        outcomes: Run<Outcome>,
+        at: Millis,
+    },
+    FailedAttempts {
+        session: SessionKey,
+        task: TaskId,
+        count: u32,
+    },
+    Node(NodeSpec),
+    NodeRemoved(String),
+    Log(LogChunk),
+}
+
+/// An instruction about one instance, for its worker. It need not wait for a commit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Order {
+    Start {
+        application: Arc<Application>,
+        session: Box<SessionInfo>,
+        gpus: Vec<u32>,
+    },
+    /// If the worker has made more recalls than `recalls`, it hands these back too, to keep the order.
+    Run {
+        tasks: Vec<Run<Payload>>,
+        recalls: u64,
+    },
+    /// Hand back every task that has not started.
+    Recall,
+    Cancel(TaskId),
+    Stop,
+}
+
+/// News for clients that is not itself recorded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    Running { session: SessionKey, task: TaskId },
+    Event { session: SessionKey, event: Event },
+}
+
+#[derive(Debug, Default)]
+pub struct Effects {
+    pub records: Vec<Record>,
+    pub orders: Vec<(NodeName, InstanceId, Order)>,
+    pub notices: Vec<Notice>,
+}

@@ -1,0 +1,50 @@
+//! Why a session's tasks wait.
+
+use crate::state::Session;
+use crate::*;
+
+impl Cluster {
+    /// One sentence on what keeps the session's queued tasks from starting; `None` if none is queued.
+    pub fn why_waiting(&self, key: SessionKey) -> Option<String> {
+        let session = self.sessions.get(&key).filter(|session| !session.queue.is_empty())?;
+        let (spec, application) = (&session.info.spec, &session.application);
+        let at_limit = spec.max_instances.filter(|max| session.instances.len() >= *max as usize);
+        Some(if session.awaiting_workers {
+            let names: Vec<&str> = self.awaited.iter().map(|name| &**name).collect();
+            format!("the manager restarted and waits for these nodes to reattach: {}", names.join(", "))
+        } else if application.spec.shim != Shim::Host {
+            format!("no worker runs the {:?} shim", application.spec.shim)
+        } else if self.ready_nodes().next().is_none() {
+            "no worker is attached; start one with `flame worker`".into()
+        } else if let Some(misfit) = self.misfit(session) {
+            misfit
+        } else if session.backing_off {
+            format!("{} instances in a row failed to start; it will try again shortly", session.bind_failures)
+        } else if session.starting > 0 {
+            "an instance is starting".into()
+        } else if let Some(max) = at_limit.filter(|_| session.idle.is_empty()) {
+            format!("the session's limit of {max} instances is reached, and none is free")
+        } else if self.application_is_full(session) && session.idle.is_empty() {
+            format!("application <{}> has reached its max_instances", application.name)
+        } else {
+            format!("no node has {} free; other tasks hold the cluster", session.info.slot)
+        })
+    }
+
+    /// Says so if there are nodes and the session's slot is too large for each of them.
+    pub(crate) fn misfit(&self, session: &Session) -> Option<String> {
+        let slot = session.info.slot;
+        let nodes = || {
+            self.nodes.values().filter(|node| node.info.state != NodeState::NotReady).map(|it| &it.info.spec)
+        };
+        if nodes().any(|node| slot.fits_in(node.capacity)) {
+            return None;
+        }
+        let largest = nodes().min_by_key(|node| (slot - node.capacity).dominant_share(slot))?;
+        Some(format!(
+            "session <{}> cannot be placed: each instance needs {slot}, and the largest node, <{}>, has {}; \
+             ask for less, or add a larger node",
+            session.info.id, largest.name, largest.capacity
+        ))
+    }
+}

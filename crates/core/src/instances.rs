@@ -1,0 +1,355 @@
+//! An instance's life: started, reporting, idle, stopped and gone.
+
+use std::collections::VecDeque;
+
+use crate::schedule::Claim;
+use crate::state::Instance;
+use crate::timers::Timer;
+use crate::*;
+
+/// Reruns that a task gets for lost nodes, on top of its session's `retries`.
+const NODE_LOSS_RERUNS: u32 = 3;
+const FIRST_BACKOFF: Millis = 100;
+const LONGEST_BACKOFF: Millis = 10_000;
+
+/// Why an instance's process is gone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Exit {
+    /// It was told to stop, or its worker shut down.
+    Stopped,
+    /// It never became ready. The code names the stage: 10 install, 11 spawn, 12 enter.
+    BindFailed {
+        code: i32,
+        detail: String,
+    },
+    Died(String),
+}
+
+/// All that has happened to one instance since its last report.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct InstanceReport {
+    pub ready: bool,
+    pub outcomes: Vec<Run<Outcome>>,
+    /// The running time of those tasks, together.
+    pub busy_nanos: u64,
+    /// Tasks handed back without having started, in the order sent.
+    pub returned: Vec<TaskId>,
+    /// Recalls made in the instance's life.
+    pub recalls: u64,
+    pub waiting: bool,
+    pub stalled: bool,
+    pub exit: Option<Exit>,
+}
+
+impl Cluster {
+    /// Reports about instances that the node does not have are ignored.
+    pub fn report(&mut self, now: Millis, node: &str, id: InstanceId, report: InstanceReport) {
+        let Some(instance) = self.instances.get_mut(&id).filter(|instance| &*instance.node == node) else {
+            return;
+        };
+        let key = instance.session;
+        (instance.recalls, instance.waiting, instance.stalled) =
+            (report.recalls, report.waiting, report.stalled);
+        let mut ended = Vec::with_capacity(report.outcomes.iter().map(|run| run.items.len()).sum());
+        for (task, outcome) in report.outcomes.into_iter().flat_map(Run::into_tasks) {
+            ended.extend(instance.take(task).map(|task| (task, outcome)));
+        }
+        let mut returned: Vec<_> =
+            report.returned.iter().rev().filter_map(|&task| instance.take(task)).collect();
+
+        if let Some(session) = self.sessions.get_mut(&key) {
+            if report.ready && instance.state == InstanceState::Binding {
+                instance.state = InstanceState::Bound;
+                instance.turn_began = now;
+                session.starting -= 1;
+                session.gave_up = None;
+            }
+            if !ended.is_empty() {
+                instance.has_served = true;
+                session.bind_failures = 0;
+                let mean = report.busy_nanos / ended.len() as u64;
+                session.task_nanos = Some(session.task_nanos.map_or(mean, |before| before.midpoint(mean)));
+            }
+            let retries = session.info.spec.retries;
+            if retries > 0 {
+                let retried = ended.extract_if(.., |(task, outcome)| {
+                    outcome.status.state() == TaskState::Failed && self.may_try_again(key, task, retries)
+                });
+                returned.extend(retried.map(|(task, _)| task));
+            }
+        }
+        self.finish(now, key, ended);
+        self.requeue(now, key, returned);
+        match report.exit {
+            Some(exit) => self.instance_exited(now, id, exit),
+            None => self.carry_on(now, id),
+        }
+        self.refresh(now, key);
+    }
+
+    pub fn instances(&self) -> Vec<InstanceInfo> {
+        let describe = |(id, instance): (&InstanceId, &Instance)| InstanceInfo {
+            id: id.to_string(),
+            node: instance.node.to_string(),
+            session: instance.session_id.clone(),
+            slot: (instance.reserved + instance.borrowed).resources,
+            state: instance.state,
+        };
+        self.instances.iter().map(describe).collect()
+    }
+
+    /// The session that an instance on this node serves.
+    pub fn session_of(&self, node: &str, id: InstanceId) -> Option<SessionKey> {
+        let instance = self.instances.get(&id).filter(|instance| &*instance.node == node)?;
+        Some(instance.session)
+    }
+
+    pub(crate) fn start_instance(&mut self, now: Millis, key: SessionKey, name: &NodeName) {
+        let id = InstanceId(self.fresh_number(now));
+        let (Some(session), Some(node)) = (self.sessions.get(&key), self.nodes.get(name)) else { return };
+        let in_use = |gpu: &u32| node.instances.iter().any(|other| self.instances[other].gpus.contains(gpu));
+        let gpus: Vec<u32> = (0..).filter(|gpu| !in_use(gpu)).take(session.info.slot.gpu as usize).collect();
+        let order = Order::Start {
+            application: session.application.clone(),
+            session: Box::new(session.info.clone()),
+            gpus: gpus.clone(),
+        };
+        self.effects.orders.push((name.clone(), id, order));
+        self.add_instance(now, id, key, name, gpus);
+        self.set_borrowing(id, true);
+    }
+
+    /// Accounts for an instance that is starting.
+    pub(crate) fn add_instance(
+        &mut self,
+        now: Millis,
+        id: InstanceId,
+        key: SessionKey,
+        name: &NodeName,
+        gpus: Vec<u32>,
+    ) {
+        let (Some(session), Some(node)) = (self.sessions.get_mut(&key), self.nodes.get_mut(name)) else {
+            return;
+        };
+        let instance = Instance {
+            session: key,
+            session_id: session.info.id.clone(),
+            application: session.application.name.clone(),
+            node: name.clone(),
+            state: InstanceState::Binding,
+            reserved: session.reserved(),
+            borrowed: session.borrowed(),
+            borrowing: false,
+            gpus,
+            tasks: VecDeque::new(),
+            task_bytes: 0,
+            announced: 0,
+            recalls: 0,
+            waiting: false,
+            stalled: false,
+            yielding: false,
+            has_served: false,
+            turn_began: now,
+        };
+        session.instances.insert(id);
+        session.starting += 1;
+        session.held += instance.reserved.resources;
+        if session.info.spec.is_lease() {
+            session.info.leased_instance = Some(id.0);
+        }
+        node.instances.insert(id);
+        node.used = node.used + instance.reserved;
+        self.instances_by_application.entry(instance.application.clone()).or_default().insert(id);
+        self.instances.insert(id, instance);
+    }
+
+    /// Gives an instance that still has its resources more work, or lets it rest.
+    pub(crate) fn carry_on(&mut self, now: Millis, id: InstanceId) {
+        let Some(instance) = self.instances.get(&id) else { return };
+        let has_turn =
+            !instance.tasks.is_empty() || instance.holding() == instance.reserved + instance.borrowed;
+        if has_turn && self.is_reachable(id) {
+            self.feed(id);
+        }
+        self.settle(now, id);
+    }
+
+    /// Brings the indexes, the borrowed CPU and the release timer in line with the instance's tasks.
+    pub(crate) fn settle(&mut self, now: Millis, id: InstanceId) {
+        let reachable = self.is_reachable(id);
+        let Some(instance) = self.instances.get_mut(&id).filter(|it| it.state == InstanceState::Bound) else {
+            return;
+        };
+        let Some(session) = self.sessions.get_mut(&instance.session) else { return };
+        let working = !instance.tasks.is_empty();
+        if !working {
+            instance.yielding = false;
+        }
+        if reachable && working && session.room_on(instance) > 0 {
+            session.roomy.insert(id);
+        } else {
+            session.roomy.remove(&id);
+        }
+        if working || !reachable {
+            if session.idle.remove(&id) {
+                self.timers.clear(&Timer::Release(id));
+            }
+        } else if session.idle.insert(id) {
+            let seconds = session.application.spec.delay_release.unwrap_or(0).clamp(0, i64::from(u32::MAX));
+            // An instance that only gave way is not done: its session still has work.
+            let delay = (seconds as u64 * 1000).max(if session.queue.is_empty() { 0 } else { 1000 });
+            self.timers.set(Timer::Release(id), now + delay);
+            self.placement_is_due = true;
+        }
+        if let Some(task) = instance.tasks.front().filter(|task| task.id != instance.announced) {
+            instance.announced = task.id;
+            self.effects.notices.push(Notice::Running { session: instance.session, task: task.id });
+        }
+        let borrowing = working && !instance.waiting;
+        self.set_borrowing(id, borrowing);
+    }
+
+    pub(crate) fn release_if_spare(&mut self, id: InstanceId) {
+        let session = self.instances.get(&id).and_then(|instance| self.sessions.get(&instance.session));
+        if session.is_some_and(|session| session.idle.contains(&id) && !session.needs(1)) {
+            self.stop_instance(id);
+        }
+    }
+
+    /// It keeps what it holds until its worker says that the process is gone.
+    pub(crate) fn stop_instance(&mut self, id: InstanceId) {
+        let Some(instance) = self.instances.get_mut(&id).filter(|it| it.state != InstanceState::Unbinding)
+        else {
+            return;
+        };
+        if let Some(session) = self.sessions.get_mut(&instance.session) {
+            session.starting -= u64::from(instance.state == InstanceState::Binding);
+            session.stopping += 1;
+            session.idle.remove(&id);
+            session.roomy.remove(&id);
+        }
+        instance.state = InstanceState::Unbinding;
+        self.timers.clear(&Timer::Release(id));
+        self.effects.orders.push((instance.node.clone(), id, Order::Stop));
+    }
+
+    /// The instance vanished with its node, so nobody knows how far its tasks had come.
+    pub(crate) fn instance_lost(&mut self, now: Millis, id: InstanceId, cause: &str) {
+        let Some((key, state)) = self.instances.get(&id).map(|instance| (instance.session, instance.state))
+        else {
+            return;
+        };
+        let mut tasks = self.take_tasks(id);
+        self.remove_instance(id);
+        let Some(session) = self.sessions.get(&key) else { return };
+        if session.info.spec.is_lease() && state != InstanceState::Binding {
+            self.requeue(now, key, tasks);
+            return self.end_session(now, key, EndReason::Lost(cause.into()));
+        }
+        let allowed = session.info.spec.retries.saturating_add(NODE_LOSS_RERUNS);
+        let running = tasks.len().min(session.concurrency());
+        let spent: Vec<_> = tasks
+            .extract_if(..running, |task| !task.doomed && !self.may_try_again(key, task, allowed))
+            .collect();
+        let outcome =
+            Outcome::failure(Status::Lost, format!("{cause}, and the task has had all its attempts"));
+        self.finish(now, key, spent.into_iter().map(|task| (task, outcome.clone())));
+        self.requeue(now, key, tasks);
+        self.refresh(now, key);
+    }
+
+    fn instance_exited(&mut self, now: Millis, id: InstanceId, exit: Exit) {
+        let unstarted = self.take_tasks(id);
+        let Some(instance) = self.remove_instance(id) else { return };
+        let key = instance.session;
+        self.requeue(now, key, unstarted);
+        let Some(session) = self.sessions.get(&key).filter(|_| instance.state != InstanceState::Unbinding)
+        else {
+            return;
+        };
+        let is_lease = session.info.spec.is_lease();
+        let who = format!("Executor <{id}> on node <{}>", instance.node);
+        let (failed_to_start, cause) = match exit {
+            Exit::Stopped => (false, format!("the worker on node <{}> shut down", instance.node)),
+            Exit::BindFailed { code, detail } => {
+                let message = format!("{who} failed to bind session with return_code <{code}>: {detail}");
+                self.add_event(now, key, Event::BIND_FAILED, message);
+                (true, detail)
+            }
+            Exit::Died(cause) => {
+                self.add_event(now, key, Event::INSTANCE_DIED, format!("{who} died: {cause}"));
+                (!instance.has_served, cause)
+            }
+        };
+        if is_lease {
+            self.end_session(now, key, EndReason::Lost(cause));
+        } else if failed_to_start {
+            self.back_off(now, key, &cause);
+        }
+    }
+
+    fn back_off(&mut self, now: Millis, key: SessionKey, cause: &str) {
+        let limit = self.settings.bind_attempts;
+        let Some(session) = self.sessions.get_mut(&key).filter(|session| session.gave_up.is_none()) else {
+            return;
+        };
+        session.bind_failures += 1;
+        let failures = session.bind_failures;
+        if failures < limit {
+            session.backing_off = true;
+            let pause = (FIRST_BACKOFF << (failures - 1).min(16)).min(LONGEST_BACKOFF);
+            return self.timers.set(Timer::Backoff(key), now + pause);
+        }
+        let message =
+            format!("Session retry limit reached after {failures}/{limit} failed attempts: {cause}");
+        session.gave_up = Some(message.as_str().into());
+        self.add_event(now, key, Event::GAVE_UP, message);
+    }
+
+    fn remove_instance(&mut self, id: InstanceId) -> Option<Instance> {
+        self.set_borrowing(id, false);
+        let instance = self.instances.remove(&id)?;
+        if let Some(session) = self.sessions.get_mut(&instance.session) {
+            session.starting -= u64::from(instance.state == InstanceState::Binding);
+            session.stopping -= u64::from(instance.state == InstanceState::Unbinding);
+            session.held -= instance.reserved.resources;
+            for index in [&mut session.instances, &mut session.idle, &mut session.roomy] {
+                index.remove(&id);
+            }
+        }
+        if let Some(node) = self.nodes.get_mut(&instance.node) {
+            node.instances.remove(&id);
+            node.used = node.used - instance.reserved;
+        }
+        if let Some(siblings) = self.instances_by_application.get_mut(&instance.application) {
+            siblings.remove(&id);
+            if siblings.is_empty() {
+                self.instances_by_application.remove(&instance.application);
+            }
+        }
+        self.timers.clear(&Timer::Release(id));
+        self.placement_is_due = true;
+        Some(instance)
+    }
+
+    fn set_borrowing(&mut self, id: InstanceId, borrowing: bool) {
+        let Some(instance) = self.instances.get_mut(&id).filter(|it| it.borrowing != borrowing) else {
+            return;
+        };
+        instance.borrowing = borrowing;
+        let (taken, given) =
+            if borrowing { (instance.borrowed, Claim::NONE) } else { (Claim::NONE, instance.borrowed) };
+        if let Some(node) = self.nodes.get_mut(&instance.node) {
+            node.used = node.used + taken - given;
+        }
+        if let Some(session) = self.sessions.get_mut(&instance.session) {
+            session.held = session.held + taken.resources - given.resources;
+        }
+        self.placement_is_due = true;
+    }
+
+    fn is_reachable(&self, id: InstanceId) -> bool {
+        let node = self.instances.get(&id).and_then(|instance| self.nodes.get(&instance.node));
+        node.is_some_and(|node| node.info.state == NodeState::Ready)
+    }
+}

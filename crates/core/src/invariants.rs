@@ -1,0 +1,80 @@
+//! What must hold between events. Tests check it after each one.
+
+use std::collections::BTreeSet;
+
+use crate::schedule::Claim;
+use crate::state::{Instance, Session};
+use crate::*;
+
+impl Cluster {
+    /// Panics if any index or total disagrees with the things it counts. It visits everything.
+    #[doc(hidden)]
+    pub fn check_invariants(&self) {
+        for (name, node) in &self.nodes {
+            let here: Vec<&Instance> = self.instances.values().filter(|it| it.node == *name).collect();
+            assert_eq!(here.len(), node.instances.len(), "instances on {name}");
+            assert_eq!(
+                here.iter().fold(Claim::NONE, |sum, it| sum + it.holding()),
+                node.used,
+                "use of {name}"
+            );
+            let reserved = here.iter().fold(Claim::NONE, |sum, it| sum + it.reserved);
+            assert!(reserved.fits_in(self.limit_of(node)), "{name} is overbooked");
+            let gpus: Vec<u32> = here.iter().flat_map(|it| it.gpus.clone()).collect();
+            assert_eq!(gpus.iter().collect::<BTreeSet<_>>().len(), gpus.len(), "a GPU on {name} is shared");
+            assert!(gpus.iter().all(|gpu| u64::from(*gpu) < node.info.spec.capacity.gpu));
+        }
+        for (id, instance) in &self.instances {
+            assert!(self.nodes[&instance.node].instances.contains(id));
+            assert!(self.instances_by_application[&instance.application].contains(id));
+            let task_bytes: usize = instance.tasks.iter().map(|task| payload_size(&task.input)).sum();
+            assert_eq!(instance.task_bytes, task_bytes);
+            assert!(
+                self.sessions.contains_key(&instance.session) || instance.state == InstanceState::Unbinding
+            );
+        }
+        self.sessions.values().for_each(|session| self.check_session(session));
+        let hungry = self.sessions.values().filter(|session| session.hunger.is_some()).count();
+        assert_eq!(hungry, self.hungry.values().map(BTreeSet::len).sum());
+        assert_eq!(self.keys.len(), self.sessions.len() + self.closed.len());
+        assert_eq!(self.closed.len(), self.closed_in_order.len());
+    }
+
+    fn check_session(&self, session: &Session) {
+        let id = &session.info.id;
+        let own: Vec<&Instance> = session.instances.iter().map(|id| &self.instances[id]).collect();
+        let count = |state| own.iter().filter(|it| it.state == state).count() as u64;
+        assert_eq!(
+            (session.starting, session.stopping),
+            (count(InstanceState::Binding), count(InstanceState::Unbinding))
+        );
+        assert_eq!(session.held, own.iter().fold(Resources::NONE, |sum, it| sum + it.holding().resources));
+        assert!(
+            session.info.spec.max_instances.is_none_or(|max| own.len() <= max as usize),
+            "{id} has too many"
+        );
+        assert!(session.idle.iter().all(|id| self.instances[id].tasks.is_empty()));
+        assert!(session.queue.iter().is_sorted_by_key(|task| task.id), "the queue of {id} is out of order");
+
+        let sent = || own.iter().flat_map(|it| &it.tasks);
+        assert!(sent().all(|task| task.id < session.durable_below), "{id} ran a task before it was durable");
+        let live: Vec<_> = session.queue.iter().chain(sent()).collect();
+        assert_eq!(
+            live.iter().map(|task| task.id).collect::<BTreeSet<_>>().len(),
+            live.len(),
+            "a task of {id} is in two places"
+        );
+        assert_eq!(session.live_tasks, live.len() as u64);
+        assert_eq!(session.live_bytes, live.iter().map(|task| payload_size(&task.input)).sum());
+        assert_eq!(
+            session.info.counts.total() + session.live_tasks + 1,
+            session.next_task,
+            "{id} lost a task"
+        );
+        assert_eq!(
+            session.hunger.is_some(),
+            session.can_wake() || session.can_grow(),
+            "the hunger of {id} is stale"
+        );
+    }
+}

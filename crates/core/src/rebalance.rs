@@ -1,0 +1,152 @@
+//! Making room for a session that deserves it. No running task is ever interrupted for that.
+
+use std::collections::BTreeMap;
+
+use crate::schedule::{Claim, Promised};
+use crate::state::{Instance, Session};
+use crate::timers::Timer;
+use crate::*;
+
+/// How long an instance keeps a borrowed CPU while an equal session has nothing. Handing over is cheap.
+const SHORT_TURN: Millis = 20;
+/// The same where handing over means ending its process.
+const LONG_TURN: Millis = 10_000;
+
+/// The instances that could give way, cheapest first, and when to look again if they are too few.
+#[derive(Default)]
+struct Offers {
+    instances: Vec<(InstanceId, Claim)>,
+    look_again: Option<Millis>,
+}
+
+impl Cluster {
+    /// Asks instances to give way on one node, and sets that room aside for the rest of the round.
+    pub(crate) fn make_room(&mut self, now: Millis, key: SessionKey, promised: &mut Promised) {
+        let session = &self.sessions[&key];
+        let mut wanted: Vec<(NodeName, Claim)> = Vec::new();
+        if session.can_wake() {
+            wanted
+                .extend(session.idle.iter().map(|id| (self.instances[id].node.clone(), session.borrowed())));
+        } else if self.application_is_full(session) {
+            let siblings = self.instances_by_application.get(&session.application.name).into_iter().flatten();
+            let offers = self.offers(now, session, siblings.copied(), true);
+            self.accept(now, &offers, 1, true);
+            return;
+        } else {
+            let claim = session.reserved() + session.borrowed();
+            let fitting = self.ready_nodes().filter(|(_, node)| claim.fits_in(self.limit_of(node)));
+            wanted.extend(fitting.map(|(name, _)| (name.clone(), claim)));
+        }
+        // Borrowed CPUs first, since taking those ends no process.
+        for (by_stopping, (name, claim)) in
+            [false, true].into_iter().flat_map(|by| wanted.iter().map(move |it| (by, it)))
+        {
+            let node = &self.nodes[name];
+            let offers = self.offers(now, &self.sessions[&key], node.instances.iter().copied(), by_stopping);
+            let (limit, mut taken) = (self.limit_of(node), self.taken_on(name, promised));
+            let enough = offers.instances.iter().position(|(_, gives)| {
+                taken = taken - *gives;
+                claim.fits_in(limit - taken)
+            });
+            self.accept(now, &offers, enough.map_or(0, |last| last + 1), by_stopping);
+            if enough.is_some() {
+                let set_aside = promised.entry(name.clone()).or_default();
+                *set_aside = *set_aside + *claim;
+                return;
+            }
+        }
+    }
+
+    fn offers(
+        &self,
+        now: Millis,
+        to: &Session,
+        among: impl Iterator<Item = InstanceId>,
+        by_stopping: bool,
+    ) -> Offers {
+        let mut offers = Offers::default();
+        let mut ordered: Vec<(InstanceId, &Instance)> = among.map(|id| (id, &self.instances[&id])).collect();
+        ordered.sort_by_key(|(_, it)| {
+            (it.state != InstanceState::Unbinding, !it.tasks.is_empty(), it.turn_began)
+        });
+        // What each session has offered so far, so that it never gives more than it should.
+        let mut given: BTreeMap<SessionKey, (u64, Resources)> = BTreeMap::new();
+        for (id, instance) in ordered {
+            let owner = match (instance.state, self.sessions.get(&instance.session)) {
+                (InstanceState::Unbinding, _) | (_, None) => {
+                    offers.instances.push((id, instance.holding()));
+                    continue;
+                }
+                (InstanceState::Bound, Some(owner)) if owner.info.key != to.info.key && !instance.waiting => {
+                    owner
+                }
+                (InstanceState::Binding | InstanceState::Bound, Some(_)) => continue,
+            };
+            let (count, resources) = given.entry(instance.session).or_default();
+            let stoppable = by_stopping && !owner.needs(*count + 1);
+            let gives = if stoppable { instance.holding() } else { instance.holding() - instance.reserved };
+            if gives == Claim::NONE {
+                continue;
+            }
+            let spare = instance.tasks.is_empty() && owner.runnable() == 0;
+            let turn = if stoppable { LONG_TURN } else { SHORT_TURN };
+            match if spare {
+                Some(now)
+            } else {
+                self.owed_from(to, owner, *resources, instance.turn_began + turn)
+            } {
+                Some(at) if at <= now => {
+                    (*count, *resources) = (*count + 1, *resources + gives.resources);
+                    offers.instances.push((id, gives));
+                }
+                Some(at) => offers.look_again = Some(offers.look_again.map_or(at, |other| other.min(at))),
+                None => {}
+            }
+        }
+        offers
+    }
+
+    /// From when `owner`, having given `given` already, owes `to` an instance whose turn ends at `turn_end`.
+    fn owed_from(&self, to: &Session, owner: &Session, given: Resources, turn_end: Millis) -> Option<Millis> {
+        let (ours, theirs) = (self.rank(to).priority.0, self.rank(owner).priority.0);
+        if ours != theirs || !self.settings.use_fair_share {
+            return (ours > theirs).then_some(0);
+        }
+        let gain = if to.can_wake() { to.borrowed().resources } else { to.info.slot };
+        if (to.held + gain).dominant_share(self.capacity) < (owner.held - given).dominant_share(self.capacity)
+        {
+            return Some(0);
+        }
+        let has_nothing = to.starting == 0 && to.staying() == to.idle.len() as u64;
+        has_nothing.then_some(turn_end)
+    }
+
+    /// Takes up the first `needed` offers.
+    fn accept(&mut self, now: Millis, offers: &Offers, needed: usize, by_stopping: bool) {
+        if let Some(at) = offers.look_again {
+            self.timers.set_no_later_than(Timer::TurnEnd, at);
+        }
+        let (chosen, others) = offers.instances.split_at(needed.min(offers.instances.len()));
+        let works = |id: &InstanceId| !self.instances[id].tasks.is_empty();
+        // Nobody knows which working instance will be free first, so they are all asked.
+        let also = if chosen.iter().any(|(id, _)| works(id)) { others } else { &[] };
+        for (id, _) in chosen.iter().chain(also) {
+            let Some(instance) = self.instances.get_mut(id).filter(|it| it.state == InstanceState::Bound)
+            else {
+                continue;
+            };
+            let key = instance.session;
+            if instance.tasks.is_empty() {
+                if by_stopping {
+                    self.release_if_spare(*id);
+                }
+            } else if !std::mem::replace(&mut instance.yielding, true) {
+                if instance.tasks.len() > 1 {
+                    self.effects.orders.push((instance.node.clone(), *id, Order::Recall));
+                }
+                self.settle(now, *id);
+            }
+            self.refresh(now, key);
+        }
+    }
+}

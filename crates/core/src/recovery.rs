@@ -1,0 +1,83 @@
+//! Starting from what the store remembers.
+
+use std::sync::Arc;
+
+use crate::state::{Session, Task};
+use crate::timers::Timer;
+use crate::*;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RecoveredTask {
+    pub id: TaskId,
+    pub input: Payload,
+    pub failed_attempts: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RecoveredSession {
+    /// With the counts of its finished tasks.
+    pub info: SessionInfo,
+    /// In id order.
+    pub unfinished: Vec<RecoveredTask>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Snapshot {
+    pub applications: Vec<Application>,
+    pub sessions: Vec<RecoveredSession>,
+    /// The nodes that were attached.
+    pub nodes: Vec<NodeSpec>,
+}
+
+impl Cluster {
+    /// Recovered tasks wait until every node is back or given up on, so that none runs twice.
+    pub fn recover(now: Millis, settings: Settings, snapshot: Snapshot) -> Self {
+        let mut cluster = Self::new(settings);
+        for application in snapshot.applications {
+            cluster.last_number = cluster.last_number.max(application.revision);
+            let owner = application.owner.clone();
+            cluster.index_application(Arc::new(application));
+            owner.inspect(|owner| cluster.owner_disconnected(now, owner));
+        }
+        for RecoveredSession { info, unfinished } in snapshot.sessions {
+            cluster.last_number = cluster.last_number.max(info.key.0);
+            let application = cluster.registration(&info.spec.application).map(|it| it.application.clone());
+            match application {
+                Ok(application) if info.ended.is_none() => {
+                    let mut session = Session::new(info, application);
+                    for RecoveredTask { id, input, failed_attempts } in unfinished {
+                        session.enqueue(Task { id, input, failed_attempts, doomed: false });
+                    }
+                    session.next_task = session.info.counts.total() + session.live_tasks + 1;
+                    session.durable_below = session.next_task;
+                    session.awaiting_workers = true;
+                    cluster.index_session(session);
+                }
+                _ => cluster.index_closed_session(&info),
+            }
+        }
+        for spec in snapshot.nodes {
+            let name: NodeName = spec.name.as_str().into();
+            cluster.timers.set(Timer::NodeGrace(name.clone()), now + cluster.settings.node_grace);
+            cluster.awaited.insert(name);
+            cluster.put_node(NodeInfo { spec, state: NodeState::Unknown, last_seen: now });
+        }
+        if cluster.awaited.is_empty() {
+            cluster.resume_recovered(now);
+        }
+        cluster
+    }
+
+    pub(crate) fn resume_recovered(&mut self, now: Millis) {
+        for key in self.open_sessions().collect::<Vec<_>>() {
+            let Some(session) = self.sessions.get_mut(&key).filter(|session| session.awaiting_workers) else {
+                continue;
+            };
+            session.awaiting_workers = false;
+            if session.info.spec.is_lease() && session.instances.is_empty() {
+                self.end_session(now, key, EndReason::Lost("its process did not survive a restart".into()));
+            }
+            self.refresh(now, key);
+        }
+    }
+}

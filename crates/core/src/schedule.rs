@@ -1,0 +1,237 @@
+//! Deciding which session gets the next free resources.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::ops::{Add, Bound, Sub};
+
+use crate::state::{Node, Session};
+use crate::timers::Timer;
+use crate::*;
+
+/// Sessions passed over in one round for reasons of their own, which bounds the round's cost.
+const MAX_SKIPS: usize = 64;
+
+/// Resources, and places among a node's limited number of instances.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Claim {
+    pub resources: Resources,
+    pub places: u64,
+}
+
+impl Claim {
+    pub const NONE: Self = Self { resources: Resources::NONE, places: 0 };
+
+    pub fn fits_in(self, room: Self) -> bool {
+        self.resources.fits_in(room.resources) && self.places <= room.places
+    }
+}
+
+impl Add for Claim {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self { resources: self.resources + other.resources, places: self.places + other.places }
+    }
+}
+
+impl Sub for Claim {
+    type Output = Self;
+    fn sub(self, other: Self) -> Self {
+        Self { resources: self.resources - other.resources, places: self.places.saturating_sub(other.places) }
+    }
+}
+
+/// Lower goes first: by priority, then dominant share, then who has waited longest, then age.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank {
+    pub priority: Reverse<u32>,
+    pub share: u64,
+    pub last_turn: u64,
+    pub session: SessionKey,
+}
+
+/// What is set aside on each node, in this round, for sessions that others are making room for.
+pub(crate) type Promised = BTreeMap<NodeName, Claim>;
+
+impl Session {
+    pub fn can_wake(&self) -> bool {
+        !self.idle.is_empty() && self.runnable() > 0
+    }
+
+    pub fn can_grow(&self) -> bool {
+        let allowed = !self.backing_off
+            && !self.awaiting_workers
+            && self.gave_up.is_none()
+            && self.application.spec.shim == Shim::Host
+            && self.info.spec.max_instances.is_none_or(|max| self.instances.len() < max as usize);
+        allowed && (self.needs(0) || self.runnable() > self.starting as usize * self.concurrency())
+    }
+}
+
+impl Cluster {
+    /// Hands out whatever the events since the last call made possible.
+    pub fn schedule(&mut self, now: Millis) {
+        if std::mem::take(&mut self.placement_is_due) {
+            self.place(now);
+            self.placement_is_due = false;
+        }
+        // Sending ahead comes last, so that a task prefers a free CPU to a place in a line.
+        while let Some(&key) = self.to_feed.first() {
+            while let Some(session) = self.sessions.get_mut(&key).filter(|session| session.runnable() > 0) {
+                let Some(id) = session.roomy.pop_first() else { break };
+                let queued = session.queue.len();
+                self.carry_on(now, id);
+                if let Some(session) = self.sessions.get_mut(&key).filter(|it| it.queue.len() == queued) {
+                    session.roomy.remove(&id);
+                }
+            }
+            self.refresh(now, key);
+            self.to_feed.remove(&key);
+        }
+    }
+
+    /// Works out again what a session wants. Every event that touches a session ends here.
+    pub(crate) fn refresh(&mut self, now: Millis, key: SessionKey) {
+        let Some(session) = self.sessions.get_mut(&key) else { return };
+        if let Some(cause) = session.gave_up.clone().filter(|_| session.instances.is_empty()) {
+            let stranded = std::mem::take(&mut session.queue);
+            let outcome = Outcome::failure(Status::SetupFailed, cause);
+            self.finish(now, key, stranded.into_iter().map(|task| (task, outcome.clone())));
+        }
+        let session = &self.sessions[&key];
+        if let Some(timeout) = session.info.spec.idle_timeout_ms {
+            if session.live_tasks > 0 || session.awaiting_workers {
+                self.timers.clear(&Timer::LeaseIdle(key));
+            } else {
+                self.timers.set_no_later_than(Timer::LeaseIdle(key), now.saturating_add(timeout));
+            }
+        }
+        if !session.roomy.is_empty() && session.runnable() > 0 {
+            self.to_feed.insert(key);
+        }
+        let claim = if session.can_wake() {
+            Some(session.borrowed())
+        } else {
+            session.can_grow().then(|| session.reserved() + session.borrowed())
+        };
+        self.set_hunger(key, claim.map(|claim| (claim, self.rank(session))));
+        if claim.is_some() {
+            self.warn_if_too_large(now, key);
+        }
+    }
+
+    pub(crate) fn set_hunger(&mut self, key: SessionKey, hunger: Option<(Claim, Rank)>) {
+        let Some(session) = self.sessions.get_mut(&key).filter(|session| session.hunger != hunger) else {
+            return;
+        };
+        if let Some((claim, rank)) = std::mem::replace(&mut session.hunger, hunger)
+            && let Some(ranks) = self.hungry.get_mut(&claim)
+        {
+            ranks.remove(&rank);
+            if ranks.is_empty() {
+                self.hungry.remove(&claim);
+            }
+        }
+        if let Some((claim, rank)) = hunger {
+            self.hungry.entry(claim).or_default().insert(rank);
+        }
+        self.placement_is_due = true;
+    }
+
+    pub(crate) fn rank(&self, session: &Session) -> Rank {
+        let fair = self.settings.use_fair_share;
+        Rank {
+            priority: Reverse(if self.settings.use_priority { session.info.spec.priority } else { 0 }),
+            share: if fair { session.held.dominant_share(self.capacity) } else { 0 },
+            last_turn: if fair { session.last_turn } else { 0 },
+            session: session.info.key,
+        }
+    }
+
+    pub(crate) fn ready_nodes(&self) -> impl Iterator<Item = (&NodeName, &Node)> {
+        self.nodes.iter().filter(|(_, node)| node.info.state == NodeState::Ready)
+    }
+
+    pub(crate) fn limit_of(&self, node: &Node) -> Claim {
+        Claim { resources: node.info.spec.capacity, places: self.settings.max_instances_per_node }
+    }
+
+    pub(crate) fn taken_on(&self, name: &NodeName, promised: &Promised) -> Claim {
+        self.nodes[name].used + promised.get(name).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn application_is_full(&self, session: &Session) -> bool {
+        let running = self.instances_by_application.get(&session.application.name).map_or(0, |all| all.len());
+        session.application.spec.max_instances.is_some_and(|max| running >= max as usize)
+    }
+
+    fn room_on(&self, name: &NodeName, promised: &Promised) -> Claim {
+        self.limit_of(&self.nodes[name]) - self.taken_on(name, promised)
+    }
+
+    /// Serves hungry sessions in rank order. One that finds no room rules out all that need the same.
+    fn place(&mut self, now: Millis) {
+        let mut promised = Promised::new();
+        // Where to go on in each group; `None` once the group is ruled out.
+        let mut resume: BTreeMap<Claim, Option<Rank>> = BTreeMap::new();
+        let mut skips = 0;
+        while skips < MAX_SKIPS {
+            let heads = self.hungry.iter().filter_map(|(claim, ranks)| {
+                let head = match resume.get(claim) {
+                    None => ranks.first(),
+                    Some(after) => ranks.range((Bound::Excluded((*after)?), Bound::Unbounded)).next(),
+                };
+                head.map(|rank| (*rank, *claim))
+            });
+            let Some((rank, claim)) = heads.min() else { break };
+            if self.grant(now, rank.session, &promised) {
+                continue;
+            }
+            self.make_room(now, rank.session, &mut promised);
+            let others_may_fit =
+                self.ready_nodes().any(|(name, _)| claim.fits_in(self.room_on(name, &promised)));
+            skips += usize::from(others_may_fit);
+            resume.insert(claim, others_may_fit.then_some(rank));
+        }
+    }
+
+    /// Wakes one of the session's idle instances, or else starts one on the emptiest node that fits.
+    fn grant(&mut self, now: Millis, key: SessionKey, promised: &Promised) -> bool {
+        let session = &self.sessions[&key];
+        let has_room =
+            |id: &&InstanceId| session.borrowed().fits_in(self.room_on(&self.instances[id].node, promised));
+        if let Some(&id) = session.idle.iter().find(has_room).filter(|_| session.can_wake()) {
+            if session.borrowed() != Claim::NONE {
+                self.instances.entry(id).and_modify(|instance| instance.turn_began = now);
+            }
+            self.feed(id);
+            self.settle(now, id);
+        } else if session.can_grow() && !self.application_is_full(session) {
+            let claim = session.reserved() + session.borrowed();
+            let rooms = self.ready_nodes().map(|(name, _)| (self.room_on(name, promised), name));
+            // Sessions that need no GPU keep off the nodes that have some free, where they can.
+            let best = rooms
+                .filter(|(room, _)| claim.fits_in(*room))
+                .max_by_key(|(room, _)| (room.resources.gpu == claim.resources.gpu, *room));
+            let Some(name) = best.map(|(_, name)| name.clone()) else { return false };
+            self.start_instance(now, key, &name);
+        } else {
+            return false;
+        }
+        self.turns += 1;
+        self.sessions.entry(key).and_modify(|session| session.last_turn = self.turns);
+        self.refresh(now, key);
+        true
+    }
+
+    fn warn_if_too_large(&mut self, now: Millis, key: SessionKey) {
+        let Some(session) = self.sessions.get_mut(&key).filter(|session| !session.fit_checked) else {
+            return;
+        };
+        session.fit_checked = true;
+        let session = &self.sessions[&key];
+        let Some(message) = self.misfit(session) else { return };
+        if session.info.events.last().is_none_or(|last| last.message != message) {
+            self.add_event(now, key, Event::DOES_NOT_FIT, message);
+        }
+    }
+}

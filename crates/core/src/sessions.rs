@@ -1,0 +1,218 @@
+//! A session's life, from opening to being forgotten.
+
+use crate::state::{ClosedSession, Session};
+use crate::timers::Timer;
+use crate::*;
+
+const MAX_ID_BYTES: usize = 512;
+const MAX_CONCURRENCY: u32 = 4096;
+/// Only the latest events are kept.
+const MAX_EVENTS: usize = 32;
+
+impl Cluster {
+    pub fn create_session(&mut self, now: Millis, id: &str, spec: SessionSpec) -> Result<SessionKey> {
+        let spec = checked(id, spec)?;
+        let application = self.registration(&spec.application)?.application.clone();
+        if self.keys.contains_key(id) {
+            return Err(ErrorCode::AlreadyExists.error(format!("session <{id}> already exists")));
+        }
+        let key = SessionKey(self.fresh_number(now));
+        let slot = spec.resources.unwrap_or(self.settings.default_slot);
+        let info = SessionInfo { key, id: id.into(), spec, slot, created: now, ..Default::default() };
+        self.effects.records.push(Record::Session(Box::new(info.clone())));
+        self.index_session(Session::new(info, application));
+        self.refresh(now, key);
+        Ok(key)
+    }
+
+    /// Finds an open session. With a spec, it creates a missing one and checks an existing one.
+    pub fn open_session(&mut self, now: Millis, id: &str, spec: Option<SessionSpec>) -> Result<SessionKey> {
+        let key = match (self.session_key(id), spec.clone()) {
+            (Err(_), Some(spec)) => return self.create_session(now, id, spec),
+            (found, _) => found?,
+        };
+        let stored = &self.open(key)?.info;
+        let Some(spec) = spec else { return Ok(key) };
+        let sent = checked(id, spec)?;
+        let slot = sent.resources.unwrap_or(self.settings.default_slot);
+        let limit = |spec: &SessionSpec| spec.max_instances.map_or("none".into(), |max| max.to_string());
+        let fields = [
+            ("application", stored.spec.application.clone(), sent.application.clone()),
+            ("resreq", format!("{:?}", stored.slot), format!("{slot:?}")),
+            ("min_instances", stored.spec.min_instances.to_string(), sent.min_instances.to_string()),
+            ("max_instances", limit(&stored.spec), limit(&sent)),
+            ("priority", stored.spec.priority.to_string(), sent.priority.to_string()),
+        ];
+        match fields.into_iter().find(|(_, expected, got)| expected != got) {
+            None => Ok(key),
+            Some((field, expected, got)) => Err(ErrorCode::InvalidArgument.error(format!(
+                "session <{id}> spec mismatch: {field} differs (expected {expected}, got {got})"
+            ))),
+        }
+    }
+
+    /// Cancels what is unfinished. Without `force`, it refuses while a task is running.
+    pub fn close_session(&mut self, now: Millis, key: SessionKey, force: bool) -> Result<()> {
+        if !force && self.open_session_info(key).is_some_and(|info| info.counts.running > 0) {
+            return Err(ErrorCode::InvalidState.error("Cannot close session with running tasks"));
+        }
+        self.end_session(now, key, EndReason::Closed);
+        Ok(())
+    }
+
+    pub fn delete_session(&mut self, key: SessionKey) -> Result<()> {
+        if self.sessions.contains_key(&key) {
+            return Err(ErrorCode::InvalidState.error("Cannot delete open session"));
+        }
+        self.forget_session(key);
+        Ok(())
+    }
+
+    /// Forgets the session that closed first, if there is one.
+    pub fn forget_oldest_session(&mut self) -> bool {
+        self.closed_in_order.first().map(|(_, key)| *key).map(|key| self.forget_session(key)).is_some()
+    }
+
+    /// Starts a lease's idle time again.
+    pub fn keep_alive(&mut self, now: Millis, key: SessionKey) -> Result<()> {
+        self.open(key)?;
+        self.timers.clear(&Timer::LeaseIdle(key));
+        self.refresh(now, key);
+        Ok(())
+    }
+
+    /// The key of an open or closed session.
+    pub fn session_key(&self, id: &str) -> Result<SessionKey> {
+        self.keys
+            .get(id)
+            .copied()
+            .ok_or_else(|| ErrorCode::NotFound.error(format!("session <{id:.512}> not found")))
+    }
+
+    /// `None` if the session is closed, in which case the store describes it.
+    pub fn open_session_info(&self, key: SessionKey) -> Option<SessionInfo> {
+        let session = self.sessions.get(&key)?;
+        let mut info = session.info.clone();
+        info.counts.running = self.running_tasks(key).count() as u64;
+        info.counts.pending = session.live_tasks - info.counts.running;
+        info.expires_at = self.timers.get(&Timer::LeaseIdle(key));
+        Some(info)
+    }
+
+    pub fn open_sessions(&self) -> impl ExactSizeIterator<Item = SessionKey> {
+        self.sessions.keys().copied()
+    }
+
+    /// `SessionClosed` or `NotFound` unless it is open.
+    pub fn check_open(&self, key: SessionKey) -> Result<()> {
+        self.open(key).map(drop)
+    }
+
+    pub(crate) fn open(&self, key: SessionKey) -> Result<&Session> {
+        self.sessions.get(&key).ok_or_else(|| match self.closed.get(&key) {
+            Some(closed) => ErrorCode::SessionClosed.error(format!("session <{}> is not open", closed.id)),
+            None => {
+                ErrorCode::NotFound.error("session not found: it was deleted, or the cluster kept no record")
+            }
+        })
+    }
+
+    pub(crate) fn index_session(&mut self, session: Session) {
+        let key = session.info.key;
+        self.keys.insert(session.info.id.clone(), key);
+        if let Some(registration) = self.applications.get_mut(&session.application.name) {
+            registration.open.insert(key);
+        }
+        self.sessions.insert(key, session);
+    }
+
+    pub(crate) fn index_closed_session(&mut self, info: &SessionInfo) {
+        let at = info.ended.as_ref().map_or(0, |(at, _)| *at);
+        let application = info.spec.application.clone();
+        if let Some(registration) = self.applications.get_mut(&application) {
+            registration.open.remove(&info.key);
+            registration.closed.insert(info.key);
+        }
+        self.keys.insert(info.id.clone(), info.key);
+        self.closed.insert(info.key, ClosedSession { id: info.id.clone(), application, at });
+        self.closed_in_order.insert((at, info.key));
+    }
+
+    pub(crate) fn add_event(&mut self, now: Millis, key: SessionKey, code: i32, message: String) {
+        let Some(session) = self.sessions.get_mut(&key) else { return };
+        let event = Event { code, message, at: now };
+        if session.info.events.len() == MAX_EVENTS {
+            session.info.events.remove(0);
+        }
+        session.info.events.push(event.clone());
+        self.effects.records.push(Record::Session(Box::new(session.info.clone())));
+        self.effects.notices.push(Notice::Event { session: key, event });
+    }
+
+    pub(crate) fn end_session(&mut self, now: Millis, key: SessionKey, reason: EndReason) {
+        let Some(session) = self.sessions.get_mut(&key) else { return };
+        let outcome = match &reason {
+            EndReason::Lost(cause) => Outcome::failure(Status::Lost, cause.as_str()),
+            EndReason::Closed | EndReason::Expired => {
+                Outcome::failure(Status::Cancelled, "the task was cancelled because its session was closed")
+            }
+        };
+        let mut unfinished = Vec::from(std::mem::take(&mut session.queue));
+        for id in session.instances.clone() {
+            unfinished.extend(self.take_tasks(id));
+            self.stop_instance(id);
+        }
+        unfinished.sort_by_key(|task| task.id);
+        self.finish(now, key, unfinished.into_iter().map(|task| (task, outcome.clone())));
+        self.set_hunger(key, None);
+        self.timers.clear(&Timer::LeaseIdle(key));
+        self.timers.clear(&Timer::Backoff(key));
+
+        let Some(Session { mut info, .. }) = self.sessions.remove(&key) else { return };
+        info.ended = Some((now, reason));
+        while self.closed.len() >= self.settings.max_closed_sessions && self.forget_oldest_session() {}
+        self.index_closed_session(&info);
+        self.effects.records.push(Record::Session(Box::new(info)));
+    }
+
+    pub(crate) fn forget_session(&mut self, key: SessionKey) {
+        let Some(closed) = self.closed.remove(&key) else { return };
+        self.closed_in_order.remove(&(closed.at, key));
+        self.keys.remove(&closed.id);
+        if let Some(registration) = self.applications.get_mut(&closed.application) {
+            registration.closed.remove(&key);
+        }
+        self.effects.records.push(Record::SessionRemoved(key));
+    }
+}
+
+fn checked(id: &str, mut spec: SessionSpec) -> Result<SessionSpec> {
+    let invalid = |message: String| Err(ErrorCode::InvalidArgument.error(message));
+    if id.is_empty() || id.len() > MAX_ID_BYTES {
+        return invalid(format!(
+            "a session id takes 1 to {MAX_ID_BYTES} bytes, and this one has {}",
+            id.len()
+        ));
+    }
+    if spec.concurrency > MAX_CONCURRENCY {
+        return invalid(format!("concurrency is {}; the limit is {MAX_CONCURRENCY}", spec.concurrency));
+    }
+    if spec.timeout_ms == Some(0) || spec.idle_timeout_ms == Some(0) {
+        return invalid("a timeout must be at least one millisecond".into());
+    }
+    check_payload("the session's common data", payload_size(&spec.common_data))?;
+    if spec.is_lease() {
+        if spec.retries > 0
+            || spec.concurrency > 1
+            || spec.min_instances.max(spec.max_instances.unwrap_or(1)) > 1
+        {
+            return invalid(
+                "a lease has one instance and runs each call once, in order: \
+                 with idle_timeout, leave out retries, concurrency and instance counts"
+                    .into(),
+            );
+        }
+        (spec.min_instances, spec.max_instances) = (1, Some(1));
+    }
+    Ok(spec)
+}

@@ -1,0 +1,80 @@
+//! Every deadline in the core, by name.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::*;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Timer {
+    /// An idle instance has waited its `delay_release`.
+    Release(InstanceId),
+    /// A session may try to start an instance again.
+    Backoff(SessionKey),
+    LeaseIdle(SessionKey),
+    NodeGrace(NodeName),
+    OwnerGrace(String),
+    /// An instance's turn is over while another session has nothing.
+    TurnEnd,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Timers {
+    by_time: BTreeSet<(Millis, Timer)>,
+    by_name: BTreeMap<Timer, Millis>,
+}
+
+impl Timers {
+    pub fn set(&mut self, timer: Timer, at: Millis) {
+        self.clear(&timer);
+        self.by_name.insert(timer.clone(), at);
+        self.by_time.insert((at, timer));
+    }
+
+    pub fn set_no_later_than(&mut self, timer: Timer, at: Millis) {
+        if self.get(&timer).is_none_or(|current| at < current) {
+            self.set(timer, at);
+        }
+    }
+
+    pub fn get(&self, timer: &Timer) -> Option<Millis> {
+        self.by_name.get(timer).copied()
+    }
+
+    pub fn clear(&mut self, timer: &Timer) {
+        if let Some((timer, at)) = self.by_name.remove_entry(timer) {
+            self.by_time.remove(&(at, timer));
+        }
+    }
+
+    fn pop_due(&mut self, now: Millis) -> Option<Timer> {
+        let timer = self.by_time.first().filter(|(at, _)| *at <= now)?.1.clone();
+        self.clear(&timer);
+        Some(timer)
+    }
+}
+
+impl Cluster {
+    /// When [`Cluster::advance`] next has something to do.
+    pub fn next_deadline(&self) -> Option<Millis> {
+        self.timers.by_time.first().map(|(at, _)| *at)
+    }
+
+    /// Acts on every deadline up to `now`.
+    pub fn advance(&mut self, now: Millis) {
+        while let Some(timer) = self.timers.pop_due(now) {
+            match timer {
+                Timer::Release(id) => self.release_if_spare(id),
+                Timer::Backoff(key) => {
+                    if let Some(session) = self.sessions.get_mut(&key) {
+                        session.backing_off = false;
+                    }
+                    self.refresh(now, key);
+                }
+                Timer::LeaseIdle(key) => self.end_session(now, key, EndReason::Expired),
+                Timer::NodeGrace(name) => self.node_lost(now, &name),
+                Timer::OwnerGrace(owner) => self.remove_applications_of(now, &owner),
+                Timer::TurnEnd => self.placement_is_due = true,
+            }
+        }
+    }
+}
