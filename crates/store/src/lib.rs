@@ -1,0 +1,79 @@
+//! The durable record of a cluster.
+
+mod blob;
+mod schema;
+mod sqlite;
+
+use std::ops::Range;
+
+use flame_core::*;
+
+pub use sqlite::SqliteStore;
+
+/// Consecutive inputs or outcomes, and when they were recorded.
+pub type StoredRun<T> = (Millis, Run<T>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Bytes of instances' output to keep; the oldest goes first.
+    pub max_logs: u64,
+}
+
+/// Calls block, so a store is given a thread of its own.
+pub trait Store: Send {
+    /// Applies all the records or none, and returns once they would survive a power cut.
+    fn commit(&mut self, records: &[Record]) -> Result<()>;
+
+    /// Everything that the core needs to carry on.
+    fn snapshot(&mut self) -> Result<Snapshot>;
+
+    fn session(&mut self, key: SessionKey) -> Result<Option<SessionInfo>>;
+
+    /// The latest closed first. Common data over a kilobyte is left out.
+    fn closed_sessions(&mut self) -> Result<Vec<SessionInfo>>;
+
+    /// The first few runs that overlap `tasks`, cut to it: at least one if any does, and a few megabytes at most.
+    fn inputs(&mut self, session: SessionKey, tasks: Range<TaskId>) -> Result<Vec<StoredRun<Payload>>>;
+
+    /// Like [`Store::inputs`]. Unfinished tasks leave gaps.
+    fn outcomes(&mut self, session: SessionKey, tasks: Range<TaskId>) -> Result<Vec<StoredRun<Outcome>>>;
+
+    /// The tasks that a client's batch became, if it was accepted with ids above `after`.
+    fn find_batch(
+        &mut self,
+        session: SessionKey,
+        origin: Origin,
+        after: TaskId,
+    ) -> Result<Option<Range<TaskId>>>;
+
+    /// A page of a session's output after a position, each chunk with its own position.
+    fn logs(&mut self, session_id: &str, after: u64) -> Result<Vec<(u64, LogChunk)>>;
+
+    /// Frees a little of what removed sessions left behind, and says whether there is more.
+    fn tidy(&mut self) -> Result<bool>;
+
+    /// Bytes in use.
+    fn size(&mut self) -> Result<u64>;
+}
+
+impl dyn Store + '_ {
+    /// The first few tasks of a range. One with no outcome reads as pending.
+    pub fn tasks(&mut self, session: SessionKey, mut range: Range<TaskId>) -> Result<Vec<TaskInfo>> {
+        let outcomes = self.outcomes(session, range.clone())?;
+        // Past the last outcome read, a task may be finished without our knowing.
+        range.end = outcomes.last().map_or(range.end, |(_, run)| run.end());
+        let mut outcomes = outcomes
+            .into_iter()
+            .flat_map(|(at, run)| run.into_tasks().map(move |(id, outcome)| (id, (at, outcome))))
+            .peekable();
+        let mut tasks = Vec::new();
+        for (created, run) in self.inputs(session, range)? {
+            for (id, input) in run.into_tasks() {
+                let ended = outcomes.next_if(|(finished, _)| *finished == id).map(|(_, ended)| ended);
+                let state = ended.as_ref().map_or(TaskState::Pending, |(_, outcome)| outcome.status.state());
+                tasks.push(TaskInfo { id, state, input, created, ended });
+            }
+        }
+        Ok(tasks)
+    }
+}

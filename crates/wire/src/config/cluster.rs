@@ -1,0 +1,186 @@
+//! `flame-cluster.yaml`, which serves the manager, the workers and the cache.
+
+use std::path::{Path, PathBuf};
+
+use flame_core::{ErrorCode, Resources, Result, Settings, parse_size};
+
+use super::{Document, Value};
+use crate::endpoint::{Address, CACHE_PORT, CLIENT_PORT};
+use crate::home::{home, variable};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Storage {
+    /// Nothing outlives the process.
+    None,
+    Path(PathBuf),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClusterConfig {
+    pub home: PathBuf,
+    pub name: String,
+    /// `None` if the file names none.
+    pub endpoint: Option<Address>,
+    /// The SQLite file.
+    pub storage: Storage,
+    pub settings: Settings,
+    /// Bytes in the store at which the oldest closed sessions are dropped.
+    pub max_history: u64,
+    /// Bytes of instances' output kept in the store.
+    pub max_logs: u64,
+    /// Bytes of installed packages on a worker at which unused ones are removed.
+    pub max_packages: u64,
+    /// Whether a lease's `File` input may name a path on the worker or a private address.
+    pub allow_private_files: bool,
+    pub cache: CacheConfig,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CacheConfig {
+    pub endpoint: Option<Address>,
+    pub network_interface: Option<String>,
+    pub storage: Storage,
+    pub max_memory: u64,
+    pub max_objects: usize,
+    pub max_disk: u64,
+    /// Whether a put waits until it is flushed.
+    pub sync_always: bool,
+}
+
+impl ClusterConfig {
+    /// Reads `path`, or else `flame-cluster.yaml` in `FLAME_HOME` if it is there.
+    pub fn load(path: Option<&Path>) -> Result<Self> {
+        let home = home();
+        let default = home.join("flame-cluster.yaml");
+        let document = match path {
+            None if !default.exists() => Document::empty(&default),
+            _ => Document::read(path.unwrap_or(&default))?,
+        };
+        Self::from_document(&document, home)
+    }
+
+    pub(super) fn from_document(document: &Document, home: PathBuf) -> Result<Self> {
+        let (cluster, cache) = (document.root().get("cluster")?, document.root().get("cache")?);
+        for section in [&cluster, &cache] {
+            let tls = section.get("tls")?;
+            if tls.is_set() {
+                return Err(
+                    tls.error("this version of Flame has no TLS; remove the key to listen in the clear")
+                );
+            }
+            section.get("pprof")?;
+        }
+        // Accepted for the sake of existing files: scheduling is driven by events, and every worker is a host.
+        cluster.get("schedule_interval")?.number::<u64>()?;
+        cluster.get("executors.limits.max_executors")?;
+        cluster.get("executors.shim")?.choice(&[("host", ()), ("wasm", ())])?;
+
+        let size =
+            |key, default: u64| Result::<_>::Ok(cluster.get(key)?.parse(parse_size)?.unwrap_or(default));
+        let storage = cluster.get("storage")?.parse(|url| store_location(url, &home))?;
+        Ok(Self {
+            name: cluster.get("name")?.text()?.unwrap_or_else(|| "flame".into()),
+            endpoint: cluster.get("endpoint")?.parse(|url| Address::parse(url, CLIENT_PORT))?,
+            storage: storage.unwrap_or_else(|| Storage::Path(home.join("data/flame.db"))),
+            settings: settings(&cluster)?,
+            max_history: size("limits.max_history", 4 << 30)?,
+            max_logs: size("limits.max_logs", 256 << 20)?,
+            max_packages: size("limits.max_packages", 10 << 30)?,
+            allow_private_files: cluster.get("allow_private_files")?.choice(&SWITCH)?.unwrap_or(false),
+            cache: CacheConfig::read(&cache, &home)?,
+            warnings: document.warnings(),
+            home,
+        })
+    }
+
+    pub fn endpoint_or_default(&self) -> Address {
+        self.endpoint.clone().unwrap_or(Address::loopback(CLIENT_PORT))
+    }
+}
+
+const SWITCH: [(&str, bool); 6] =
+    [("true", true), ("false", false), ("yes", true), ("no", false), ("on", true), ("off", false)];
+
+fn settings(cluster: &Value) -> Result<Settings> {
+    let default = Settings::default();
+    let policies = cluster.get("policies")?;
+    let names = [("priority", "priority"), ("drf", "drf"), ("gang", "gang")];
+    let chosen = policies.items()?.iter().map(|item| item.choice(&names)).collect::<Result<Vec<_>>>()?;
+    let uses = |name| !policies.is_set() || chosen.contains(&Some(name));
+    let millis =
+        |key| Result::<_>::Ok(cluster.get(key)?.number::<u32>()?.map(|seconds| u64::from(seconds) * 1000));
+    Ok(Settings {
+        default_slot: cluster.get("resreq")?.parse(str::parse::<Resources>)?.unwrap_or(default.default_slot),
+        use_priority: uses("priority"),
+        use_fair_share: uses("drf"),
+        max_closed_sessions: cluster
+            .get("limits.max_sessions")?
+            .number()?
+            .unwrap_or(default.max_closed_sessions),
+        max_instances_per_node: cluster
+            .get("limits.max_executors")?
+            .number()?
+            .unwrap_or(default.max_instances_per_node),
+        bind_attempts: cluster
+            .get("recovery.session.retry_limits")?
+            .number()?
+            .unwrap_or(default.bind_attempts),
+        node_grace: millis("recovery.node.grace")?.unwrap_or(default.node_grace),
+        owner_grace: millis("recovery.client.grace")?.unwrap_or(default.owner_grace),
+        ..default
+    })
+}
+
+fn store_location(url: &str, home: &Path) -> Result<Storage> {
+    let (scheme, path) = url.split_once("://").or(url.split_once(':')).unwrap_or(("sqlite", url));
+    match scheme.to_ascii_lowercase().as_str() {
+        _ if url.eq_ignore_ascii_case("none") || url == "sqlite::memory:" => Ok(Storage::None),
+        "fs" | "file" | "filesystem" => Ok(Storage::Path(home.join(path).join("flame.db"))),
+        "sqlite" => Ok(Storage::Path(home.join(path.split('?').next().unwrap_or(path)))),
+        _ => Err(ErrorCode::InvalidConfig
+            .error(format!("<{scheme}> is not a store: use none, sqlite://FILE or fs://DIRECTORY"))),
+    }
+}
+
+impl CacheConfig {
+    fn read(cache: &Value, home: &Path) -> Result<Self> {
+        /// The variable if it is set, else the key.
+        fn setting<T>(name: &str, key: Value, read: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
+            let from_file = key.parse(&read)?;
+            let named = |error| ErrorCode::InvalidConfig.error(format!("{name}: {error}"));
+            Ok(variable(name).map(|text| read(text.trim()).map_err(named)).transpose()?.or(from_file))
+        }
+        let location = |url: &str| {
+            let path = url.strip_prefix("fs://").or(url.strip_prefix("file://")).unwrap_or(url);
+            Ok(if url.is_empty() || url.eq_ignore_ascii_case("none") {
+                Storage::None
+            } else {
+                Storage::Path(home.join(path))
+            })
+        };
+        let count = |text: &str| {
+            text.parse()
+                .map_err(|_| ErrorCode::InvalidConfig.error(format!("<{text}> is not a whole number")))
+        };
+        let is_lru = |text: &str| Ok(!text.eq_ignore_ascii_case("none"));
+
+        let storage = setting("FLAME_CACHE_STORAGE", cache.get("storage")?, location)?;
+        let evicts =
+            setting("FLAME_CACHE_EVICTION_POLICY", cache.get("eviction.policy")?, is_lru)?.unwrap_or(true);
+        let max_memory = setting("FLAME_CACHE_MAX_MEMORY", cache.get("eviction.max_memory")?, parse_size)?;
+        let max_objects = setting("FLAME_CACHE_MAX_OBJECTS", cache.get("eviction.max_objects")?, count)?;
+        Ok(Self {
+            endpoint: cache.get("endpoint")?.parse(|url| Address::parse(url, CACHE_PORT))?,
+            network_interface: cache.get("network_interface")?.text()?,
+            storage: storage.unwrap_or_else(|| Storage::Path(home.join("data/objects"))),
+            max_memory: if evicts { max_memory.unwrap_or(1 << 30) } else { u64::MAX },
+            max_objects: max_objects.filter(|_| evicts).unwrap_or(usize::MAX),
+            max_disk: cache.get("max_disk")?.parse(parse_size)?.unwrap_or(50 << 30),
+            sync_always: cache
+                .get("sync")?
+                .choice(&[("always", true), ("background", false)])?
+                .unwrap_or(false),
+        })
+    }
+}

@@ -1,0 +1,36 @@
+//! What Flame's processes agree on: messages, frames, addresses and configuration files.
+
+pub mod board;
+pub mod config;
+mod convert;
+pub mod endpoint;
+pub mod frame;
+pub mod home;
+pub mod local;
+pub mod status;
+
+#[allow(clippy::all, missing_docs)]
+mod generated {
+    pub mod v1 {
+        tonic::include_proto!("flame.v1");
+    }
+    pub mod native {
+        pub mod v1 {
+            tonic::include_proto!("flame.native.v1");
+        }
+    }
+}
+
+pub use convert::{task_from_wire, task_to_wire};
+pub use generated::native::v1 as native;
+pub use generated::v1;
+
+/// A serialised `FileDescriptorSet` of package `flame.v1`.
+pub const COMPATIBLE_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/flame.v1.bin"));
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// A worker and a manager work together only if this is equal.
+pub const WORKER_PROTOCOL: u32 = 1;
+
+pub fn now() -> flame_core::Millis {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}
