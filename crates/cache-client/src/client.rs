@@ -1,0 +1,260 @@
+//! Putting and getting over the cache's native API.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use flame_core::{Error, ErrorCode, Result};
+use flame_wire::endpoint::{Address, CACHE_PORT};
+use flame_wire::home::file_error;
+use flame_wire::native::cache_client::CacheClient as Rpc;
+use flame_wire::native::{DeleteRequest, GetRequest, Place, PutHeader, PutRequest};
+use flame_wire::status::from_status;
+use futures_util::{StreamExt, stream};
+use tonic::transport::Channel;
+
+use crate::{CHUNK, LARGE_VALUE, ObjectRef};
+
+/// How long calls wait for a cache that has worked before, so that its restart goes unnoticed.
+const RESTART_PATIENCE: Duration = Duration::from_secs(30);
+const FIRST_PATIENCE: Duration = Duration::from_secs(2);
+
+/// An object's base value or one of its patches.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Part {
+    pub version: u64,
+    pub is_patch: bool,
+    /// The data is a whole Arrow IPC file.
+    pub is_table: bool,
+    /// On the cache's own host, a large value is mapped from its file and never copied.
+    pub data: Bytes,
+}
+
+/// Cheap to clone. Each call names the cache node to use.
+#[derive(Clone, Debug, Default)]
+pub struct CacheClient {
+    /// Each node's channel, and whether it has ever answered.
+    nodes: Arc<Mutex<HashMap<String, (Channel, bool)>>>,
+}
+
+impl CacheClient {
+    /// Stores the pieces, joined, under `app/session/object`, or under `app/session` with a new id.
+    pub async fn put(&self, endpoint: &str, key: &str, pieces: Vec<Bytes>) -> Result<ObjectRef> {
+        self.with_node(endpoint, true, |rpc| write(rpc, key, false, &pieces)).await
+    }
+
+    /// Adds a patch. If the connection breaks half-way it is not sent again, since it may have arrived.
+    pub async fn patch(&self, endpoint: &str, key: &str, pieces: Vec<Bytes>) -> Result<ObjectRef> {
+        self.with_node(endpoint, false, |rpc| write(rpc, key, true, &pieces)).await
+    }
+
+    pub async fn put_file(&self, endpoint: &str, key: &str, path: &Path) -> Result<ObjectRef> {
+        let file = File::open(path).map_err(file_error("read", path))?;
+        // SAFETY: the caller does not shorten a file that it is uploading.
+        let mapped = unsafe { memmap2::Mmap::map(&file) }.map_err(file_error("read", path))?;
+        self.put(endpoint, key, vec![Bytes::from_owner(mapped)]).await
+    }
+
+    /// What a client that holds version `held` (0 for none) lacks: nothing, only patches, or the
+    /// base and every patch.
+    pub async fn get(&self, endpoint: &str, key: &str, held: u64) -> Result<Vec<Part>> {
+        self.with_node(endpoint, true, |rpc| async move {
+            match read(rpc.clone(), key, held, true).await? {
+                Some(parts) => Ok(parts),
+                None => read(rpc, key, held, false).await?.ok_or_else(cut_short),
+            }
+        })
+        .await
+    }
+
+    /// The object's base value.
+    pub async fn get_base(&self, endpoint: &str, key: &str) -> Result<Bytes> {
+        Ok(self.get(endpoint, key, 0).await?.into_iter().next().ok_or_else(cut_short::<Error>)?.data)
+    }
+
+    /// Takes a key, `app/session` or `app/*`. Matching nothing is no error.
+    pub async fn delete(&self, endpoint: &str, key: &str) -> Result<()> {
+        let delete = |mut rpc: Rpc<Channel>| async move {
+            rpc.delete(DeleteRequest { key: key.into() }).await.map_err(failure)
+        };
+        self.with_node(endpoint, true, delete).await.map(drop)
+    }
+
+    async fn with_node<T, F>(
+        &self,
+        endpoint: &str,
+        repeatable: bool,
+        call: impl Fn(Rpc<Channel>) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<T, Failure>>,
+    {
+        let nodes = || self.nodes.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = nodes().get(endpoint).cloned();
+        let (channel, has_answered) = known
+            .map_or_else(|| Address::parse(endpoint, CACHE_PORT)?.channel().map(|it| (it, false)), Ok)?;
+        let give_up = Instant::now() + if has_answered { RESTART_PATIENCE } else { FIRST_PATIENCE };
+        loop {
+            match call(Rpc::new(channel.clone())).await {
+                Err(Failure { error, never_sent }) if error.code == ErrorCode::Unavailable => {
+                    if !(repeatable || never_sent) || Instant::now() > give_up {
+                        return Err(error
+                            .code
+                            .error(format!("cannot reach the object cache at {endpoint}: {error}")));
+                    }
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+                answer => {
+                    if !has_answered {
+                        nodes().insert(endpoint.into(), (channel, true));
+                    }
+                    return answer.map_err(|failure| failure.error);
+                }
+            }
+        }
+    }
+}
+
+struct Failure {
+    error: Error,
+    never_sent: bool,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { error, never_sent: false }
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        failure.error
+    }
+}
+
+fn failure(status: tonic::Status) -> Failure {
+    Failure { never_sent: flame_wire::status::was_never_sent(&status), error: from_status(status) }
+}
+
+fn cut_short<E: From<Error>>() -> E {
+    ErrorCode::Unavailable.error("the cache's reply was cut short").into()
+}
+
+async fn write(
+    mut rpc: Rpc<Channel>,
+    key: &str,
+    patch: bool,
+    pieces: &[Bytes],
+) -> Result<ObjectRef, Failure> {
+    let size: usize = pieces.iter().map(Bytes::len).sum();
+    let wants_file = size >= LARGE_VALUE;
+    let header = Some(PutHeader { key: key.into(), patch, size: size as u64, wants_file });
+    let first = PutRequest {
+        header,
+        data: if wants_file { Bytes::new() } else { pieces.concat().into() },
+        written: None,
+    };
+    let (send_rest, rest) = tokio::sync::oneshot::channel::<Vec<PutRequest>>();
+    let mut send_rest = wants_file.then_some(send_rest);
+    let requests = stream::iter([first])
+        .chain(stream::once(rest).flat_map(|rest| stream::iter(rest.unwrap_or_default())));
+    let mut replies = rpc.put(requests).await.map_err(failure)?.into_inner();
+    while let Some(reply) = replies.message().await.map_err(failure)? {
+        if let Some(stored) = reply.stored {
+            // Reading to the end spares the stream a reset.
+            let _ = replies.message().await;
+            return Ok(ObjectRef { endpoint: stored.endpoint, key: stored.key, version: stored.version });
+        }
+        // The file's name is random, so opening it proves that we share the cache's disk.
+        let offered =
+            reply.file.and_then(|place| Some((File::options().write(true).open(&place.path).ok()?, place)));
+        let rest = match offered {
+            Some((file, place)) => {
+                vec![PutRequest { written: Some(fill(file, place, pieces).await?), ..Default::default() }]
+            }
+            None => {
+                let chunks =
+                    pieces.iter().flat_map(|piece| piece.chunks(CHUNK).map(|chunk| piece.slice_ref(chunk)));
+                chunks.map(|data| PutRequest { data, ..Default::default() }).collect()
+            }
+        };
+        send_rest.take().map(|sender| sender.send(rest));
+    }
+    Err(cut_short())
+}
+
+/// Writes the value into the cache's file while another thread works out its checksum.
+async fn fill(file: File, place: Place, pieces: &[Bytes]) -> Result<u32> {
+    let (to_write, to_sum) = (pieces.to_vec(), pieces.to_vec());
+    let written = tokio::task::spawn_blocking(move || {
+        let mut offset = place.offset;
+        for piece in &to_write {
+            file.write_all_at(piece, offset).map_err(file_error("write", Path::new(&place.path)))?;
+            offset += piece.len() as u64;
+        }
+        Ok(())
+    });
+    let summed = tokio::task::spawn_blocking(move || {
+        let mut hasher = crc32fast::Hasher::new();
+        to_sum.iter().for_each(|piece| hasher.update(piece));
+        hasher.finalize()
+    });
+    let (written, checksum) =
+        tokio::try_join!(written, summed).map_err(|error| ErrorCode::Internal.error(error.to_string()))?;
+    written.map(|()| checksum)
+}
+
+/// `None` if a file was offered that this process cannot map.
+async fn read(
+    mut rpc: Rpc<Channel>,
+    key: &str,
+    held: u64,
+    wants_files: bool,
+) -> Result<Option<Vec<Part>>, Failure> {
+    let mut replies =
+        rpc.get(GetRequest { key: key.into(), held, wants_files }).await.map_err(failure)?.into_inner();
+    let mut parts = Vec::new();
+    while let Some(reply) = replies.message().await.map_err(failure)? {
+        let header = reply.header.ok_or_else(cut_short::<Failure>)?;
+        let size = header.size as usize;
+        let data = match header.file {
+            Some(place) => match map(&place, size) {
+                Some(data) => data,
+                None => return Ok(None),
+            },
+            None if reply.data.len() == size => reply.data,
+            None => {
+                let mut whole = Vec::new();
+                whole.try_reserve_exact(size).map_err(|_| {
+                    ErrorCode::TooLarge.error(format!("no memory for an object of {size} bytes"))
+                })?;
+                whole.extend_from_slice(&reply.data);
+                while whole.len() < size {
+                    whole.extend_from_slice(
+                        &replies.message().await.map_err(failure)?.ok_or_else(cut_short::<Failure>)?.data,
+                    );
+                }
+                whole.into()
+            }
+        };
+        parts.push(Part { version: header.version, is_patch: header.patch, is_table: header.table, data });
+    }
+    Ok(Some(parts))
+}
+
+fn map(place: &Place, size: usize) -> Option<Bytes> {
+    let file = File::open(&place.path).ok()?;
+    let found = file.metadata().ok()?;
+    let is_same = found.ino() == place.inode
+        && found.mtime() * 1_000_000_000 + found.mtime_nsec() == place.modified_nanos
+        && found.len() >= place.offset.checked_add(size as u64)?;
+    is_same.then_some(())?;
+    // SAFETY: the cache never changes a published file; it replaces it, which leaves this mapping whole.
+    unsafe { memmap2::MmapOptions::new().offset(place.offset).len(size).map(&file) }
+        .ok()
+        .map(Bytes::from_owner)
+}

@@ -1,0 +1,130 @@
+//! Who is waiting for what in each open session.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+
+use bytes::Bytes;
+use flame_core::*;
+use flame_wire::native::{self, to_client::Message};
+use rangemap::RangeMap;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::clients::ClientId;
+use crate::engine::Engine;
+
+#[derive(Default)]
+pub(crate) struct Routes(HashMap<SessionKey, SessionRoutes>);
+
+#[derive(Default)]
+pub(crate) struct SessionRoutes {
+    /// The native client that each unfinished task belongs to.
+    pub owners: RangeMap<TaskId, ClientId>,
+    pub log_listeners: BTreeSet<ClientId>,
+    pub watchers: HashMap<TaskId, Vec<Watcher>>,
+    /// Submissions that wait, in order, for the session to have room.
+    waiting: VecDeque<Admission>,
+}
+
+/// Submits a batch, when its turn has come.
+pub(crate) type Admission = Box<dyn FnOnce(&mut Engine) + Send>;
+
+/// Someone following one task.
+pub(crate) struct Watcher {
+    pub running: Option<oneshot::Sender<()>>,
+    pub partials: Option<mpsc::Sender<Bytes>>,
+    pub finished: oneshot::Sender<(Millis, Outcome)>,
+}
+
+impl Routes {
+    /// Only for an open session, since routes are dropped when it closes.
+    pub fn of(&mut self, session: SessionKey) -> &mut SessionRoutes {
+        self.0.entry(session).or_default()
+    }
+
+    pub fn get(&mut self, session: SessionKey) -> Option<&mut SessionRoutes> {
+        self.0.get_mut(&session)
+    }
+
+    pub fn forget(&mut self, session: SessionKey) {
+        self.0.remove(&session);
+    }
+}
+
+impl Engine {
+    /// Holding a submission back is what slows its producer.
+    pub fn admit(&mut self, session: SessionKey, admission: Admission) {
+        if self.core.is_full(session)
+            || self.routes.get(session).is_some_and(|routes| !routes.waiting.is_empty())
+        {
+            self.routes.of(session).waiting.push_back(admission);
+        } else {
+            admission(self);
+        }
+    }
+
+    /// Says whether anything was let in.
+    pub fn admit_waiting(&mut self, session: SessionKey) -> bool {
+        let mut any = false;
+        while !self.core.is_full(session)
+            && let Some(admission) = self.routes.get(session).and_then(|routes| routes.waiting.pop_front())
+        {
+            admission(self);
+            any = true;
+        }
+        any
+    }
+
+    pub fn deliver(&mut self, session: SessionKey, outcomes: &Run<Outcome>, at: Millis) {
+        let Some(routes) = self.routes.get(session) else { return };
+        let all = outcomes.first..outcomes.end();
+        for (owned, client) in routes.owners.overlapping(&all) {
+            let (first, end) = (owned.start.max(all.start), owned.end.min(all.end));
+            let part = &outcomes.items[(first - all.start) as usize..(end - all.start) as usize];
+            self.clients.send(*client, session, Message::Outcomes(native::Run::pack(first, part)));
+        }
+        routes.owners.remove(all.clone());
+        if !routes.watchers.is_empty() {
+            for (task, outcome) in all.zip(&outcomes.items) {
+                for watcher in routes.watchers.remove(&task).into_iter().flatten() {
+                    let _ = watcher.finished.send((at, outcome.clone()));
+                }
+            }
+        }
+    }
+
+    pub fn announce(&mut self, notice: Notice) {
+        match notice {
+            Notice::Running { session, task } => {
+                let watchers = self.routes.get(session).and_then(|routes| routes.watchers.get_mut(&task));
+                for running in watchers.into_iter().flatten().filter_map(|watcher| watcher.running.take()) {
+                    let _ = running.send(());
+                }
+            }
+            Notice::Event { session, event } => {
+                tracing::warn!("{}", event.message);
+                let Some(routes) = self.routes.get(session).filter(|_| event.code == Event::DOES_NOT_FIT)
+                else {
+                    return;
+                };
+                for client in routes.owners.iter().map(|(_, client)| *client).collect::<BTreeSet<_>>() {
+                    self.clients.send(client, session, Message::Warning(event.message.clone()));
+                }
+            }
+        }
+    }
+
+    pub fn pass_on_partial(&mut self, session: SessionKey, partial: native::Partial) {
+        let Some(routes) = self.routes.get(session) else { return };
+        for watcher in routes.watchers.get(&partial.task).into_iter().flatten() {
+            watcher.partials.as_ref().inspect(|partials| drop(partials.try_send(partial.data.clone())));
+        }
+        if let Some(client) = routes.owners.get(&partial.task) {
+            self.clients.send_if_keeping_up(*client, session, Message::Partial(partial));
+        }
+    }
+
+    pub fn pass_on_log(&mut self, session: SessionKey, log: &native::Log) {
+        for client in self.routes.get(session).iter().flat_map(|routes| &routes.log_listeners) {
+            self.clients.send_if_keeping_up(*client, session, Message::Log(log.clone()));
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! One task at a time: what the compatible API and the gateway need.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use bytes::Bytes;
+use flame_core::*;
+use futures_util::{Stream, TryStreamExt};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::handle::{Manager, stopping};
+use crate::routes::Watcher;
+
+/// Yields that may wait for a slow reader; further ones are skipped.
+const MAX_WAITING_PARTIALS: usize = 256;
+
+pub enum TaskUpdate {
+    /// [`TaskWatch::task`] has a new state.
+    State,
+    Partial(Bytes),
+}
+
+/// A task and its changes. Dropping it does not affect the task.
+pub struct TaskWatch {
+    pub task: TaskInfo,
+    running: Option<oneshot::Receiver<()>>,
+    partials: Option<mpsc::Receiver<Bytes>>,
+    finished: oneshot::Receiver<(Millis, Outcome)>,
+}
+
+impl TaskWatch {
+    fn new(task: TaskInfo, with_partials: bool) -> (Self, Watcher) {
+        let (tell_running, running) = oneshot::channel();
+        let (tell_finished, finished) = oneshot::channel();
+        let (tell_partials, partials) = with_partials.then(|| mpsc::channel(MAX_WAITING_PARTIALS)).unzip();
+        let watcher =
+            Watcher { running: Some(tell_running), partials: tell_partials, finished: tell_finished };
+        (Self { task, running: Some(running), partials, finished }, watcher)
+    }
+
+    /// The next change, or `None` once the task has ended. It is safe to cancel.
+    pub async fn next(&mut self) -> Result<Option<TaskUpdate>> {
+        while self.task.ended.is_none() {
+            tokio::select! {
+                biased;
+                Some(started) = async { Some(self.running.as_mut()?.await) } => {
+                    self.running = None;
+                    if started.is_err() || self.task.state == TaskState::Running {
+                        continue;
+                    }
+                    self.task.state = TaskState::Running;
+                }
+                Some(partial) = async { self.partials.as_mut()?.recv().await } => return Ok(Some(TaskUpdate::Partial(partial))),
+                ended = &mut self.finished => {
+                    let (at, outcome) = ended.map_err(|_| stopping())?;
+                    self.task.state = outcome.status.state();
+                    self.task.ended = Some((at, outcome));
+                }
+            }
+            return Ok(Some(TaskUpdate::State));
+        }
+        Ok(None)
+    }
+}
+
+fn no_such_task(session_id: &str, id: TaskId) -> Error {
+    ErrorCode::NotFound.error(format!("task <{id}> not found in session <{session_id}>"))
+}
+
+fn pending(id: TaskId, input: Payload, created: Millis) -> TaskInfo {
+    TaskInfo { id, state: TaskState::Pending, input, created, ended: None }
+}
+
+impl Manager {
+    /// Submits a task to the session that `choose` names, and answers once it is durable.
+    /// With `watch`, the result follows the task and its yields from the start.
+    pub async fn submit(
+        &self,
+        choose: impl FnOnce(&mut Cluster, Millis) -> Result<SessionKey> + Send + 'static,
+        input: Payload,
+        watch: bool,
+    ) -> Result<TaskWatch> {
+        check_payload("the task's input", payload_size(&input))?;
+        let (reply, answer) = oneshot::channel();
+        self.send(move |engine| {
+            engine.last_request = engine.now;
+            let session =
+                match engine.store_error.clone().map_or_else(|| choose(&mut engine.core, engine.now), Err) {
+                    Ok(session) => session,
+                    Err(error) => return drop(reply.send(Err(error))),
+                };
+            let admission = move |engine: &mut crate::engine::Engine| {
+                if reply.is_closed() {
+                    return;
+                }
+                let submitted =
+                    engine.core.submit(engine.now, session, vec![input.clone()], None).map(|id| {
+                        let (task, watcher) = TaskWatch::new(pending(id, input, engine.now), watch);
+                        if watch {
+                            engine.routes.of(session).watchers.entry(id).or_default().push(watcher);
+                        }
+                        task
+                    });
+                engine.after_commit(|_| drop(reply.send(submitted)));
+            };
+            engine.admit(session, Box::new(admission));
+        });
+        answer.await.map_err(|_| stopping())?
+    }
+
+    pub async fn task(&self, session_id: &str, id: TaskId) -> Result<TaskInfo> {
+        self.find_task(session_id, id, None).await
+    }
+
+    pub async fn watch_task(&self, session_id: &str, id: TaskId, with_partials: bool) -> Result<TaskWatch> {
+        let (mut watch, watcher) = TaskWatch::new(pending(id, None, 0), with_partials);
+        watch.task = self.find_task(session_id, id, Some(watcher)).await?;
+        Ok(watch)
+    }
+
+    pub async fn cancel_task(&self, session_id: &str, id: TaskId) -> Result<()> {
+        self.task(session_id, id).await?;
+        let session_id = session_id.to_owned();
+        self.call(move |core, now| core.session_key(&session_id).map(|key| core.cancel(now, key, id))).await
+    }
+
+    /// The tasks that the session has now, in order, read a page at a time.
+    pub async fn tasks(&self, session_id: String) -> Result<impl Stream<Item = Result<TaskInfo>> + use<>> {
+        let info = self.session(session_id).await?;
+        let key = info.key;
+        let running: HashSet<TaskId> =
+            self.call(move |core, _| Ok(core.running_tasks(key).map(|(id, _)| id).collect())).await?;
+        let recorder = self.recorder.clone();
+        let pages =
+            futures_util::stream::try_unfold(1..info.counts.total() + 1, move |rest: Range<TaskId>| {
+                let recorder = recorder.clone();
+                async move {
+                    let end = rest.end;
+                    let page = recorder.read(move |store| store.tasks(key, rest)).await?;
+                    let rest = page.last().map(|last| last.id + 1..end);
+                    Result::<_>::Ok(
+                        rest.map(|rest| (futures_util::stream::iter(page.into_iter().map(Ok)), rest)),
+                    )
+                }
+            });
+        Ok(pages.try_flatten().map_ok(move |task| {
+            let is_running = running.contains(&task.id);
+            marked(task, is_running)
+        }))
+    }
+
+    /// The watcher is in place before the store is read, so no change can fall between the two.
+    async fn find_task(&self, session_id: &str, id: TaskId, watcher: Option<Watcher>) -> Result<TaskInfo> {
+        let name = session_id.to_owned();
+        let (key, is_running) = self
+            .with_engine(move |engine| {
+                let key = engine.core.session_key(&name)?;
+                if let Some(watcher) = watcher.filter(|_| engine.core.is_unfinished(key, id)) {
+                    let watchers = engine.routes.of(key).watchers.entry(id).or_default();
+                    watchers.retain(|other| !other.finished.is_closed());
+                    watchers.push(watcher);
+                }
+                Ok((key, engine.core.running_tasks(key).any(|(running, _)| running == id)))
+            })
+            .await?;
+        let found = self.recorder.read(move |store| store.tasks(key, id..id.saturating_add(1))).await?.pop();
+        found.map(|task| marked(task, is_running)).ok_or_else(|| no_such_task(session_id, id))
+    }
+}
+
+fn marked(mut task: TaskInfo, is_running: bool) -> TaskInfo {
+    if is_running && task.ended.is_none() {
+        task.state = TaskState::Running;
+    }
+    task
+}

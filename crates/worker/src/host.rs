@@ -1,0 +1,116 @@
+//! What all of a worker's instances share.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::sync::RwLock;
+
+use anyhow::{Context, Result};
+use flame_wire::home::{create_private, variable};
+use tempfile::TempDir;
+
+use crate::WorkerOptions;
+use crate::packages::Packages;
+use crate::process::Templates;
+use crate::python::Pythons;
+
+/// A socket's path holds 107 bytes, and an instance's socket takes 42 of them.
+const MAX_SOCKET_DIRECTORY: usize = 65;
+
+pub(crate) struct Host {
+    pub home: PathBuf,
+    pub endpoint: String,
+    pub cache_endpoint: RwLock<Option<String>>,
+    /// Empty on a node that has none.
+    pub gpus: Vec<String>,
+    pub work: LockedDirectory,
+    pub sockets: PathBuf,
+    pub packages: Packages,
+    pub pythons: Pythons,
+    pub templates: Templates,
+    _short_sockets: Option<LockedDirectory>,
+}
+
+impl Host {
+    pub fn new(options: &WorkerOptions) -> Result<Self> {
+        let home = options.config.home.clone();
+        let executable = std::env::current_exe().context("cannot find this executable")?;
+        for name in ["flmping-service", "flmexec-service"] {
+            link(&executable, &home.join("bin").join(name))?;
+        }
+        let work = LockedDirectory::within(&home.join("work"), "worker-")?;
+        let mut short_sockets = None;
+        let sockets = match variable("FLAME_SOCKET_DIR") {
+            Some(directory) => create_private(directory.as_ref()).map(|()| directory.into())?,
+            None if work.path().as_os_str().len() <= MAX_SOCKET_DIRECTORY => work.path().to_owned(),
+            None => short_sockets
+                .insert(LockedDirectory::within("/tmp".as_ref(), "flame-sockets-")?)
+                .path()
+                .to_owned(),
+        };
+        let mut gpus = crate::node::gpu_names();
+        gpus.extend((gpus.len() as u64..options.capacity.gpu).map(|index| index.to_string()));
+        Ok(Self {
+            endpoint: options.endpoint.url("http"),
+            cache_endpoint: RwLock::default(),
+            gpus,
+            work,
+            sockets,
+            packages: Packages::new(home.join("data/packages"), options.config.max_packages),
+            pythons: Pythons::new(&home),
+            templates: Templates::default(),
+            home,
+            _short_sockets: short_sockets,
+        })
+    }
+}
+
+/// Points a symbolic link at `target` in one step. A real file that is already there stays.
+pub(crate) fn link(target: &Path, at: &Path) -> Result<()> {
+    if at == target || (at.exists() && !at.is_symlink()) {
+        return Ok(());
+    }
+    let directory = at.parent().context("a link needs a directory")?;
+    create_private(directory)?;
+    let draft =
+        tempfile::Builder::new().make_in(directory, |draft| std::os::unix::fs::symlink(target, draft));
+    draft.and_then(|draft| Ok(draft.persist(at)?)).with_context(|| format!("cannot create {}", at.display()))
+}
+
+/// A temporary directory that is also cleaned up after a kill, by the next process to make one beside it.
+pub(crate) struct LockedDirectory {
+    directory: TempDir,
+    _lock: File,
+}
+
+impl LockedDirectory {
+    pub fn within(parent: &Path, prefix: &str) -> Result<Self> {
+        create_private(parent)?;
+        let create = || {
+            // Held so that nobody takes our directory for abandoned before we have locked it.
+            let turn = File::open(parent)?;
+            let may_sweep = turn.try_lock().is_ok();
+            if !may_sweep {
+                std::thread::sleep(std::time::Duration::from_millis(50));
+            }
+            for entry in fs::read_dir(parent)?
+                .flatten()
+                .filter(|it| it.file_name().to_string_lossy().starts_with(prefix))
+            {
+                if may_sweep && File::open(entry.path()).is_ok_and(|other| other.try_lock().is_ok()) {
+                    let _ = fs::remove_dir_all(entry.path());
+                }
+            }
+            let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
+            let directory =
+                tempfile::Builder::new().prefix(prefix).permissions(private).tempdir_in(parent)?;
+            let lock = File::open(directory.path())?;
+            lock.lock()?;
+            std::io::Result::Ok(Self { directory, _lock: lock })
+        };
+        create().with_context(|| format!("cannot create a directory in {}", parent.display()))
+    }
+
+    pub fn path(&self) -> &Path {
+        self.directory.path()
+    }
+}

@@ -1,0 +1,173 @@
+//! One instance's process, from installing its package to cleaning up after it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use flame_core::{Application, InstanceId, SessionInfo};
+use flame_wire::board::Board;
+use flame_wire::native::instance_report::Exit;
+use flame_wire::native::{BindFailure, Empty, Log, Partial, Start, to_instance};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::host::Host;
+use crate::launch::{Launch, Places};
+use crate::logs::Output;
+use crate::process::Process;
+use crate::seat::{KILL_GRACE, Seat};
+use crate::shim::{self, End};
+
+/// Results and yields of one instance that may be unacknowledged. Beyond it, the instance waits.
+const BUDGET: usize = 32 << 20;
+/// How long a process that has left, or lost its socket, gets to exit by itself.
+const EXIT_GRACE: Duration = Duration::from_secs(1);
+const TERMINATE_GRACE: Duration = Duration::from_secs(2);
+
+/// What an instance tells its seat.
+pub(crate) enum Event {
+    Ready(Arc<Board>, mpsc::UnboundedSender<to_instance::Message>),
+    Bell,
+    Results(Bytes, OwnedSemaphorePermit),
+    Partial(Partial, OwnedSemaphorePermit),
+    Waiting(bool),
+    Log(Log),
+    /// The last event: the process and all that it started are gone.
+    Exited(Exit),
+}
+
+/// What a seat asks of the process itself.
+pub(crate) enum Control {
+    Interrupt,
+    Kill(&'static str),
+    Stop,
+}
+
+#[derive(Clone)]
+pub(crate) struct Events {
+    pub id: u64,
+    sender: mpsc::UnboundedSender<(u64, Event)>,
+    budget: Arc<Semaphore>,
+}
+
+impl Events {
+    pub fn send(&self, event: Event) {
+        let _ = self.sender.send((self.id, event));
+    }
+
+    pub async fn send_within_budget(&self, size: usize, event: impl FnOnce(OwnedSemaphorePermit) -> Event) {
+        if let Ok(permit) = self.budget.clone().acquire_many_owned((size + 256).min(BUDGET) as u32).await {
+            self.send(event(permit));
+        }
+    }
+}
+
+pub(crate) fn start(
+    host: Arc<Host>,
+    id: u64,
+    start: Start,
+    sender: mpsc::UnboundedSender<(u64, Event)>,
+) -> Seat {
+    let application = Application::from(start.application.unwrap_or_default());
+    let session = SessionInfo::from(start.session.unwrap_or_default());
+    let (control, controls) = mpsc::unbounded_channel();
+    let seat = Seat::new(&session, start.gpus.clone(), control);
+    let events = Events { id, sender, budget: Arc::new(Semaphore::new(BUDGET)) };
+    tokio::spawn(async move {
+        let places = Places::new(&host, InstanceId(id));
+        let mut instance = Instance { host, application, session, gpus: start.gpus, events, controls };
+        let exit = instance.live(&places).await;
+        let _ = tokio::task::spawn_blocking(move || places.remove()).await;
+        instance.events.send(Event::Exited(exit));
+    });
+    seat
+}
+
+struct Instance {
+    host: Arc<Host>,
+    application: Application,
+    session: SessionInfo,
+    gpus: Vec<u32>,
+    events: Events,
+    controls: mpsc::UnboundedReceiver<Control>,
+}
+
+/// The codes and first words are what compatible clients match on.
+fn failed_to_install(error: impl std::fmt::Display) -> Exit {
+    Exit::BindFailed(BindFailure { code: 10, detail: format!("application installation failed: {error:#}") })
+}
+
+fn failed_to_spawn(error: impl std::fmt::Display) -> Exit {
+    Exit::BindFailed(BindFailure { code: 11, detail: format!("shim creation failed: {error:#}") })
+}
+
+fn failed_to_enter(error: impl std::fmt::Display) -> Exit {
+    Exit::BindFailed(BindFailure { code: 12, detail: format!("on_session_enter failed: {error}") })
+}
+
+impl Instance {
+    async fn live(&mut self, places: &Places) -> Exit {
+        let launch = tokio::select! {
+            launch = Launch::prepare(&self.host, &self.application, &self.session, &self.gpus, places) => launch,
+            _ = self.controls.recv() => return Exit::Stopped(Empty {}),
+        };
+        match launch {
+            Ok(launch) => self.run(&launch, places).await.unwrap_or_else(failed_to_spawn),
+            Err(error) => failed_to_install(error),
+        }
+    }
+
+    async fn run(&mut self, launch: &Launch, places: &Places) -> anyhow::Result<Exit> {
+        let (gone, is_ready) = (CancellationToken::new(), CancellationToken::new());
+        let shim = shim::Shim::listen(
+            places,
+            &self.application,
+            &self.session,
+            self.events.clone(),
+            &gone,
+            &is_ready,
+        )?;
+        let (output, pipes) = Output::capture(Some(self.events.clone()))?;
+        let mut process = launch.spawn(&self.host, pipes).await?;
+
+        let mut served = std::pin::pin!(shim.serve());
+        let (mut stop_by, mut killed_because) = (None, None);
+        let end = loop {
+            tokio::select! {
+                end = &mut served => break Some(end),
+                _ = process.wait(), if !gone.is_cancelled() => gone.cancel(),
+                () = async { sleep_until(stop_by.unwrap_or_else(Instant::now)).await }, if stop_by.is_some() => break None,
+                Some(control) = self.controls.recv() => match control {
+                    Control::Interrupt => process.interrupt(),
+                    Control::Kill(reason) => {
+                        killed_because = Some(reason);
+                        process.kill();
+                    }
+                    Control::Stop => stop_by = Some(Instant::now() + if is_ready.is_cancelled() { KILL_GRACE } else { Duration::ZERO }),
+                },
+            }
+        };
+        let exits_by_itself = matches!(end, Some(End::Left { exits: true } | End::Disconnected));
+        let ending = shut_down(&mut process, exits_by_itself).await;
+        let ending = killed_because.map_or(ending, |reason| format!("was killed because {reason}"));
+        let death = format!("the instance's process {ending}{}", output.last_words().await);
+        Ok(match end {
+            _ if stop_by.is_some() => Exit::Stopped(Empty {}),
+            Some(End::EnterFailed(message)) => failed_to_enter(message),
+            Some(End::NeverConnected) => failed_to_spawn(format!("it did not connect in time, so {death}")),
+            _ if is_ready.is_cancelled() => Exit::Died(death),
+            _ => failed_to_spawn(death),
+        })
+    }
+}
+
+async fn shut_down(process: &mut Process, exits_by_itself: bool) -> String {
+    if !exits_by_itself || timeout(EXIT_GRACE, process.wait()).await.is_err() {
+        process.terminate();
+        if timeout(TERMINATE_GRACE, process.wait()).await.is_err() {
+            process.kill();
+        }
+    }
+    process.wait().await.to_string()
+}

@@ -1,0 +1,92 @@
+//! The native protocol: frames on the socket, and results on the board.
+
+use std::time::Duration;
+
+use bytes::BytesMut;
+use flame_wire::frame;
+use flame_wire::native::{Empty, FromInstance, ToInstance, from_instance, to_instance};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::net::unix::{ReadHalf, WriteHalf};
+use tokio::time::{sleep, timeout};
+
+use super::{Conversation, End, LEAVE_LIMIT, Messages};
+use crate::instance::Event;
+
+pub(super) async fn serve(conversation: &Conversation, mut socket: UnixStream, messages: Messages) -> End {
+    if frame::send_descriptors(&socket, &[conversation.board.descriptor()]).is_err() {
+        return End::Disconnected;
+    }
+    let _ = conversation.sender.send(to_instance::Message::Enter(conversation.enter.clone()));
+    let (reader, writer) = socket.split();
+    tokio::select! {
+        end = read(conversation, Frames { reader, buffer: BytesMut::new() }) => end,
+        end = write(writer, messages) => end,
+    }
+}
+
+/// After a failed write it waits for ever, so that what the instance last sent is still read.
+async fn write(mut writer: WriteHalf<'_>, mut messages: Messages) -> End {
+    while let Some(message) = messages.recv().await {
+        if writer.write_all(&frame::encode(&ToInstance { message: Some(message) })).await.is_err() {
+            break;
+        }
+    }
+    std::future::pending().await
+}
+
+async fn read(conversation: &Conversation, mut frames: Frames<'_>) -> End {
+    let events = &conversation.events;
+    while let Some(message) = frames.next(conversation).await {
+        match message {
+            from_instance::Message::Entered(entered) => match entered.error {
+                None if conversation.is_ready.is_cancelled() => {}
+                None => conversation.entered(),
+                Some(error) => {
+                    let _ = conversation.sender.send(to_instance::Message::Leave(Empty {}));
+                    let _ = timeout(LEAVE_LIMIT, frames.next(conversation)).await;
+                    return End::EnterFailed(error);
+                }
+            },
+            from_instance::Message::Results(results) => {
+                events.send_within_budget(results.len(), |permit| Event::Results(results, permit)).await;
+            }
+            from_instance::Message::Partial(partial) if partial.data.len() <= flame_core::MAX_PAYLOAD => {
+                events.send_within_budget(partial.data.len(), |permit| Event::Partial(partial, permit)).await;
+            }
+            from_instance::Message::Partial(_) => {}
+            from_instance::Message::Bell(_) => events.send(Event::Bell),
+            from_instance::Message::Waiting(waiting) => events.send(Event::Waiting(waiting)),
+            from_instance::Message::Left(_) => return End::Left { exits: true },
+        }
+    }
+    End::Disconnected
+}
+
+struct Frames<'a> {
+    reader: ReadHalf<'a>,
+    buffer: BytesMut,
+}
+
+impl Frames<'_> {
+    /// `None` at the end, or after anything malformed.
+    async fn next(&mut self, conversation: &Conversation) -> Option<from_instance::Message> {
+        loop {
+            match frame::decode::<FromInstance>(&mut self.buffer).ok()? {
+                Some(FromInstance { message: Some(message) }) => return Some(message),
+                Some(_) => continue,
+                None => self.buffer.reserve(4096),
+            }
+            // The socket outlives its process only if that passed it to a stranger.
+            let abandoned = async {
+                conversation.gone.cancelled().await;
+                sleep(Duration::from_secs(1)).await;
+            };
+            tokio::select! {
+                biased;
+                read = self.reader.read_buf(&mut self.buffer) => read.ok().filter(|count| *count > 0)?,
+                () = abandoned => return None,
+            };
+        }
+    }
+}
