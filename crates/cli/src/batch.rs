@@ -1,0 +1,94 @@
+//! What `flmping` and `flmexec` share: one session, many equal tasks, a progress bar.
+
+use std::io::IsTerminal;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use flame_sdk::{Payload, SessionSpec};
+use futures_util::StreamExt;
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+
+use crate::output::say;
+
+/// Runs the tasks and hands each result to `take`, in order. The session is closed whatever happens.
+/// Returns the session's id and the time that the tasks took.
+pub async fn run(
+    spec: SessionSpec,
+    input: Payload,
+    count: usize,
+    mut take: impl FnMut(flame_sdk::Result<Payload>) -> Result<()>,
+) -> Result<(String, Duration)> {
+    let client = crate::connect(None).await?;
+    let began = Instant::now();
+    let session = client.create_session(spec).await?;
+    let work = async {
+        let (id, millis, total) = (session.id(), began.elapsed().as_millis(), count as u64);
+        say(format_args!(
+            "Session <{id}> was created in <{millis} ms>, start to run <{}> tasks in the session:\n",
+            HumanCount(total)
+        ))?;
+        let (began, progress, mut done) = (Instant::now(), Progress::new(total), 0);
+        let mut results = session.map_bytes(std::iter::repeat_n(input, count));
+        while let Some(result) = results.next().await {
+            match result {
+                Err(error) if error.code == flame_sdk::ErrorCode::Unavailable => return Err(error.into()),
+                result => take(result)?,
+            }
+            done += 1;
+            progress.set(done);
+        }
+        Ok((id.to_owned(), began.elapsed()))
+    };
+    let result = tokio::select! {
+        result = work => result,
+        () = crate::servers::stop_signal() => Err(anyhow!("interrupted")),
+    };
+    let closed =
+        tokio::time::timeout(Duration::from_secs(if result.is_ok() { 120 } else { 2 }), session.close())
+            .await;
+    result.and_then(|done| Ok(closed??).map(|_| done))
+}
+
+pub fn say_completed(count: usize, took: Duration) -> Result<()> {
+    say(format_args!("\n<{}> tasks was completed in <{} ms>.", HumanCount(count as u64), took.as_millis()))
+}
+
+/// On stderr, and only on a terminal. A run that ends within half a second never shows it.
+struct Progress {
+    bar: Option<ProgressBar>,
+    done: Arc<AtomicU64>,
+    painter: tokio::task::JoinHandle<()>,
+}
+
+impl Progress {
+    fn new(total: u64) -> Self {
+        let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} tasks, {eta} left");
+        let bar = std::io::stderr().is_terminal().then(|| {
+            ProgressBar::new(total).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+        });
+        let done = Arc::new(AtomicU64::new(0));
+        let (painted, count) = (bar.clone(), done.clone());
+        let painter = tokio::spawn(async move {
+            let Some(bar) = painted else { return };
+            tokio::time::sleep(Duration::from_millis(500)).await;
+            loop {
+                bar.set_position(count.load(Relaxed));
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        });
+        Self { bar, done, painter }
+    }
+
+    fn set(&self, done: u64) {
+        self.done.store(done, Relaxed);
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.painter.abort();
+        self.bar.as_ref().inspect(|bar| bar.finish_and_clear());
+    }
+}

@@ -1,0 +1,4 @@
+//! The services behind the built-in applications.
+
+pub mod exec;
+pub mod ping;

@@ -1,0 +1,241 @@
+//! `flmctl deploy`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use flame_sdk::{ApplicationSchema, ApplicationSpec, Client, ErrorCode, Shim};
+use flame_worker::packages::{Format, unpack};
+use serde_json::{Value, json};
+
+use crate::output;
+use crate::pack::{self, Entry, Links};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Output {
+    Summary,
+    Yaml,
+    Json,
+}
+
+#[derive(clap::Args)]
+pub struct Deploy {
+    /// The application's name
+    #[arg(long)]
+    name: String,
+    /// An executable, a .tar.gz or .tgz, or a directory
+    #[arg(long, value_name = "PATH")]
+    application: PathBuf,
+    /// Show what would be registered, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[arg(short, long, value_enum, default_value = "summary", ignore_case = true)]
+    output: Output,
+    #[arg(long, value_parser = ["Host", "Wasm"], ignore_case = true)]
+    shim: Option<String>,
+    #[arg(long)]
+    image: Option<String>,
+    #[arg(long)]
+    description: Option<String>,
+    /// What to run [default: found in the package]
+    #[arg(long)]
+    command: Option<String>,
+    /// [default: python for a Python project, else binary]
+    #[arg(long, value_parser = ["binary", "python"], ignore_case = true)]
+    installer: Option<String>,
+    #[arg(long)]
+    working_directory: Option<String>,
+    #[arg(long)]
+    max_instances: Option<u32>,
+    /// Seconds that an idle instance is kept
+    #[arg(long)]
+    delay_release: Option<i64>,
+    #[arg(long, value_name = "JSON")]
+    schema_input: Option<String>,
+    #[arg(long, value_name = "JSON")]
+    schema_output: Option<String>,
+    #[arg(long, value_name = "JSON")]
+    schema_common_data: Option<String>,
+    #[arg(long)]
+    label: Vec<String>,
+    #[arg(long, allow_hyphen_values = true)]
+    argument: Vec<String>,
+    #[arg(long, value_name = "NAME=VALUE", value_parser = variable)]
+    env: Vec<(String, String)>,
+}
+
+fn variable(text: &str) -> Result<(String, String)> {
+    let (name, value) =
+        text.split_once('=').filter(|(name, _)| !name.is_empty()).context("expected NAME=VALUE")?;
+    Ok((name.into(), value.into()))
+}
+
+impl Deploy {
+    pub async fn run(self, client: impl Future<Output = Result<Client>>) -> Result<()> {
+        flame_core::check_application_name(&self.name)?;
+        let scratch = tempfile::tempdir()?;
+        let (kind, entries) = read_input(&self.application, scratch.path())?;
+        let (name, mut spec) = (&self.name, self.spec(&entries)?);
+        let archive = pack::pack(&entries)?;
+        let key = format!("{name}/pkg/{name}-{}.tar.gz", &archive.sha256[..16]);
+
+        let client = client.await?;
+        let objects = client.objects()?;
+        let mut url = format!("{}/{key}", objects.endpoint().trim_end_matches('/'));
+        if !self.dry_run {
+            url = format!("{}/{key}", objects.put_file(&key, archive.file.path()).await?.endpoint);
+        }
+        spec.url = Some(url.clone());
+        if !self.dry_run {
+            match client.register_application(name, spec.clone()).await {
+                Err(error) if error.code == ErrorCode::AlreadyExists => {
+                    client.update_application(name, spec.clone()).await?
+                }
+                registered => registered?,
+            }
+        }
+
+        let document = json!({"metadata": {"name": name}, "spec": spec});
+        let (installer, command) = (spec.installer.unwrap_or_default(), spec.command.unwrap_or_default());
+        match self.output {
+            Output::Yaml => output::write(yaml(&document, 0)),
+            Output::Json => output::json(&json!({
+                "name": name, "input_kind": kind, "installer": installer, "command": command, "arguments": spec.arguments,
+                "object_key": key, "url": url, "sha256": archive.sha256, "dry_run": self.dry_run, "application": document,
+            })),
+            Output::Summary => {
+                output::say(format_args!(
+                    "Application <{name}> {}.",
+                    if self.dry_run { "deploy plan" } else { "deployed" }
+                ))?;
+                let lines = [
+                    ("Input Kind", Some(kind.into())),
+                    ("Installer", Some(installer)),
+                    ("Command", Some(command)),
+                    ("Delay Release", spec.delay_release.map(output::duration)),
+                    ("Arguments", Some(spec.arguments.join(" ")).filter(|words| !words.is_empty())),
+                    ("Object", Some(key)),
+                    ("SHA256", Some(archive.sha256)),
+                    ("URL", Some(url)),
+                    ("Dry Run", self.dry_run.then(|| "true".into())),
+                ];
+                lines
+                    .into_iter()
+                    .filter_map(|(label, value)| Some(format!("{label}: {}", value?)))
+                    .try_for_each(output::say)
+            }
+        }
+    }
+
+    fn spec(&self, entries: &[Entry]) -> Result<ApplicationSpec> {
+        let is_project =
+            ["pyproject.toml", "setup.py", "setup.cfg"].iter().any(|name| find(entries, name).is_some());
+        let is_python =
+            self.installer.as_ref().map_or(is_project, |name| name.eq_ignore_ascii_case("python"));
+        let words = match &self.command {
+            Some(command) => Some(vec![command.clone()]),
+            None if is_python => python_command(&self.name, entries)?,
+            None => binary_command(&self.name, entries).map(|command| vec![command]),
+        };
+        let mut words =
+            words.context("cannot tell which command to run in this package; give it with --command")?;
+        let arguments = words.split_off(1).into_iter().chain(self.argument.clone()).collect();
+        let (input, output, common_data) =
+            (self.schema_input.clone(), self.schema_output.clone(), self.schema_common_data.clone());
+        Ok(ApplicationSpec {
+            shim: if self.shim.as_ref().is_some_and(|name| name.eq_ignore_ascii_case("wasm")) {
+                Shim::Wasm
+            } else {
+                Shim::Host
+            },
+            description: self.description.clone(),
+            labels: self.label.clone(),
+            image: self.image.clone(),
+            command: words.pop(),
+            arguments,
+            environments: self.env.iter().cloned().collect(),
+            working_directory: self.working_directory.clone(),
+            max_instances: self.max_instances,
+            delay_release: self.delay_release,
+            schema: Some(ApplicationSchema { input, output, common_data })
+                .filter(|schema| *schema != ApplicationSchema::default()),
+            url: None,
+            installer: Some(if is_python { "python" } else { "binary" }.into()),
+        })
+    }
+}
+
+fn read_input(path: &Path, scratch: &Path) -> Result<(&'static str, Vec<Entry>)> {
+    if path.is_dir() {
+        return Ok(("directory", pack::entries(path, Links::Confined)?));
+    }
+    let file = Entry::new(Path::new("bin").join(path.file_name().unwrap_or_default()), path.into())?;
+    if Format::of(&path.to_string_lossy()) != Some(Format::TarGz) {
+        ensure!(is_executable(&file), "{} is not an executable, a .tar.gz or a directory", path.display());
+        return Ok(("executable-file", vec![file]));
+    }
+    unpack(path, Format::TarGz, scratch).with_context(|| format!("cannot use {}", path.display()))?;
+    let top: Vec<_> = std::fs::read_dir(scratch)?.collect::<Result<_, _>>()?;
+    let root = match &top[..] {
+        [only] if only.file_type()?.is_dir() && only.file_name() != "bin" => only.path(),
+        _ => scratch.into(),
+    };
+    Ok(("tar.gz", pack::entries(&root, Links::Confined)?))
+}
+
+fn find<'a>(entries: &'a [Entry], name: &str) -> Option<&'a Entry> {
+    entries.iter().find(|entry| entry.name == Path::new(name))
+}
+
+fn is_executable(entry: &Entry) -> bool {
+    entry.mode & 0o111 != 0
+}
+
+fn binary_command(name: &str, entries: &[Entry]) -> Option<String> {
+    let only_in = |directory: &str| {
+        let mut found = entries
+            .iter()
+            .filter(|entry| is_executable(entry) && entry.name.parent() == Some(Path::new(directory)));
+        found.next().filter(|_| found.next().is_none())
+    };
+    let chosen = find(entries, &format!("bin/{name}"))
+        .filter(|entry| is_executable(entry))
+        .or(only_in("bin"))
+        .or(only_in(""))?;
+    Some(chosen.name.file_name()?.to_string_lossy().into())
+}
+
+fn python_command(name: &str, entries: &[Entry]) -> Result<Option<Vec<String>>> {
+    let text = find(entries, "pyproject.toml")
+        .map(|entry| flame_wire::config::read_text(&entry.source))
+        .transpose()?;
+    let project: toml::Table = match text.unwrap_or_default().parse() {
+        Ok(project) => project,
+        Err(error) => bail!("pyproject.toml: {error}"),
+    };
+    let scripts = project.get("project").and_then(|project| project.get("scripts")?.as_table());
+    let scripts: Vec<&String> = scripts.into_iter().flat_map(|scripts| scripts.keys()).collect();
+    if let Some(script) =
+        scripts.iter().find(|script| **script == name).or(scripts.first().filter(|_| scripts.len() == 1))
+    {
+        return Ok(Some(vec![script.to_string()]));
+    }
+    let module = name.replace('-', "_");
+    let is_runnable =
+        ["", "src/"].iter().any(|parent| find(entries, &format!("{parent}{module}/__main__.py")).is_some());
+    Ok(is_runnable.then(|| vec!["python".into(), "-m".into(), module]))
+}
+
+/// Maps as indented lines, and everything else as JSON, which YAML reads too.
+fn yaml(value: &Value, depth: usize) -> String {
+    let line = |(key, value): (&String, &Value)| {
+        let is_plain = key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        let key =
+            format!("{}{}", "  ".repeat(depth), if is_plain { key.clone() } else { json!(key).to_string() });
+        match value {
+            Value::Null => String::new(),
+            Value::Object(map) if !map.is_empty() => format!("{key}:\n{}", yaml(value, depth + 1)),
+            _ => format!("{key}: {value}\n"),
+        }
+    };
+    value.as_object().into_iter().flatten().map(line).collect()
+}

@@ -1,0 +1,125 @@
+//! Packing files into a tar.gz that is the same whenever their contents are.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Read};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use flame_core::format_size;
+use sha2::{Digest, Sha256};
+
+const MAX_BYTES: u64 = 4 << 30;
+const MAX_DEPTH: usize = 64;
+/// Made by tools, never part of a program.
+const LEFT_OUT: [&str; 7] =
+    [".git", ".venv", "__pycache__", ".pytest_cache", ".mypy_cache", ".ruff_cache", ".DS_Store"];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Links {
+    /// Only to files inside the directory.
+    Confined,
+    /// Lease apps share code through links to their siblings.
+    Followed,
+}
+
+/// A file to pack, by its name in the archive.
+pub struct Entry {
+    pub name: PathBuf,
+    pub source: PathBuf,
+    pub mode: u32,
+    size: u64,
+}
+
+pub struct Archive {
+    pub file: tempfile::NamedTempFile,
+    pub sha256: String,
+}
+
+impl Entry {
+    pub fn new(name: PathBuf, source: PathBuf) -> Result<Self> {
+        let found = fs::metadata(&source).with_context(|| format!("cannot read {}", source.display()))?;
+        Ok(Self { name, source, mode: found.permissions().mode() & 0o777, size: found.len() })
+    }
+}
+
+/// The files under a directory, sorted. A link is packed as what it points to.
+pub fn entries(root: &Path, links: Links) -> Result<Vec<Entry>> {
+    let root = root.canonicalize().with_context(|| format!("cannot read {}", root.display()))?;
+    let (mut found, mut directories) = (Vec::new(), vec![PathBuf::new()]);
+    while let Some(directory) = directories.pop() {
+        ensure!(
+            directory.components().count() <= MAX_DEPTH,
+            "{} is nested over {MAX_DEPTH} deep; is a link looping?",
+            directory.display()
+        );
+        for entry in fs::read_dir(root.join(&directory))
+            .with_context(|| format!("cannot read {}", root.join(&directory).display()))?
+        {
+            let entry = entry?;
+            let name = directory.join(entry.file_name());
+            if LEFT_OUT.iter().any(|left_out| entry.file_name() == *left_out) {
+                continue;
+            }
+            let target = entry
+                .path()
+                .canonicalize()
+                .with_context(|| format!("cannot read {}", entry.path().display()))?;
+            if links == Links::Confined
+                && entry.file_type()?.is_symlink()
+                && (target.is_dir() || !target.starts_with(&root))
+            {
+                bail!(
+                    "{} is a link to a directory or to outside the package; copy what it points to in its place",
+                    name.display()
+                );
+            } else if target.is_dir() {
+                directories.push(name);
+            } else if target.is_file() {
+                found.push(Entry::new(name, target)?);
+            }
+        }
+    }
+    found.sort_by(|one, other| one.name.cmp(&other.name));
+    Ok(found)
+}
+
+pub fn pack(entries: &[Entry]) -> Result<Archive> {
+    let total: u64 = entries.iter().map(|entry| entry.size).sum();
+    if total > MAX_BYTES {
+        let mut largest: Vec<_> = entries.iter().collect();
+        largest.sort_by_key(|entry| std::cmp::Reverse(entry.size));
+        let names: Vec<_> = largest
+            .iter()
+            .take(5)
+            .map(|it| format!("{} ({})", it.name.display(), format_size(it.size)))
+            .collect();
+        bail!(
+            "the package would hold {}, over the limit of 4Gi; its largest files are {}",
+            format_size(total),
+            names.join(", ")
+        );
+    }
+    let file = tempfile::NamedTempFile::new()?;
+    let mut tar = tar::Builder::new(flate2::write::GzEncoder::new(
+        BufWriter::new(file.as_file()),
+        flate2::Compression::fast(),
+    ));
+    for entry in entries {
+        let mut header = tar::Header::new_gnu();
+        header.set_size(entry.size);
+        header.set_mode(entry.mode);
+        header.set_uid(0);
+        header.set_gid(0);
+        let contents =
+            File::open(&entry.source).with_context(|| format!("cannot read {}", entry.source.display()))?;
+        tar.append_data(&mut header, &entry.name, contents.take(entry.size))?;
+    }
+    tar.into_inner()?.finish()?.into_inner().map_err(std::io::IntoInnerError::into_error)?;
+
+    let (mut packed, mut hasher, mut chunk) = (file.reopen()?, Sha256::new(), vec![0; 1 << 16]);
+    while let count @ 1.. = packed.read(&mut chunk)? {
+        hasher.update(&chunk[..count]);
+    }
+    Ok(Archive { file, sha256: hex::encode(hasher.finalize()) })
+}

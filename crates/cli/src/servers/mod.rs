@@ -1,0 +1,165 @@
+//! Running the manager, the worker and the cache, each alone or all together.
+
+mod logging;
+mod up;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use flame_cache::Cache;
+use flame_manager::Manager;
+use flame_wire::config::ClusterConfig;
+use flame_wire::endpoint::{Address, CLIENT_PORT, Listener};
+use flame_wire::home::variable;
+use flame_wire::local::LocalCluster;
+use flame_worker::WorkerOptions;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+pub use self::up::{Up, detach};
+
+#[derive(clap::Parser)]
+#[command(version)]
+pub struct Config {
+    /// The cluster's file [default: $FLAME_HOME/flame-cluster.yaml, if it exists]
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Capacity {
+    /// What the worker offers, such as cpu=8,mem=16g; the rest is detected
+    #[arg(long)]
+    resources: Option<String>,
+}
+
+#[derive(clap::Parser)]
+#[command(version)]
+pub struct Worker {
+    #[command(flatten)]
+    config: Config,
+    #[command(flatten)]
+    capacity: Capacity,
+    /// The manager's address for clients [default: cluster.endpoint, else FLAME_ENDPOINT, else the local cluster]
+    #[arg(long, value_name = "URL")]
+    endpoint: Option<String>,
+    /// The node's name [default: the host's name]
+    #[arg(long)]
+    name: Option<String>,
+}
+
+impl Config {
+    /// Also readies this process to be a server.
+    fn load(&self) -> Result<ClusterConfig> {
+        logging::init();
+        // Each instance takes several descriptors, and the usual soft limit is 1024.
+        if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(65_536)), hard);
+        }
+        let config = ClusterConfig::load(self.config.as_deref())?;
+        flame_wire::config::print_warnings(&config.warnings);
+        Ok(config)
+    }
+}
+
+impl Capacity {
+    fn get(&self) -> Result<flame_core::Resources> {
+        let detected = flame_worker::detect_resources();
+        Ok(self.resources.as_deref().map_or(Ok(detected), |text| detected.with_overrides(text))?)
+    }
+}
+
+/// Resolves at SIGTERM or SIGINT. It listens from the call on, not from the first poll.
+pub fn stop_signal() -> impl Future<Output = ()> {
+    let signals = signal(SignalKind::terminate())
+        .and_then(|terminate| Ok((terminate, signal(SignalKind::interrupt())?)));
+    async {
+        let Ok((mut terminate, mut interrupt)) = signals else { return std::future::pending().await };
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+fn stop_token() -> CancellationToken {
+    let (token, signal) = (CancellationToken::new(), stop_signal());
+    let cancel = token.clone();
+    tokio::spawn(async move {
+        signal.await;
+        cancel.cancel();
+    });
+    token
+}
+
+pub async fn manager(config: Config) -> Result<()> {
+    let (config, stop) = (config.load()?, stop_token());
+    let clients = Listener::bind(&config.endpoint_or_default())?;
+    let workers = Listener::bind(&clients.address.for_workers())?;
+    let cache = config.cache.endpoint.clone().unwrap_or(Address::loopback(flame_wire::endpoint::CACHE_PORT));
+    let manager = Manager::start(&config, Some(cache.url("grpc")))?;
+    serve_manager(&config, &manager, clients, workers, stop).await
+}
+
+async fn serve_manager(
+    config: &ClusterConfig,
+    manager: &Manager,
+    clients: Listener,
+    workers: Listener,
+    stop: CancellationToken,
+) -> Result<()> {
+    tracing::info!(
+        "the manager listens on {} for clients and on {} for workers",
+        clients.address,
+        workers.address
+    );
+    if !clients.address.bind_ip().is_loopback() {
+        tracing::warn!(
+            "gRPC has no authentication: anyone who can reach {} can run commands on the workers",
+            clients.address
+        );
+    }
+    let http = flame_gateway::router(manager.clone(), config)?;
+    let served = stop.run_until_cancelled(flame_manager::serve(manager, clients, workers, http)).await;
+    manager.stop().await;
+    Ok(served.unwrap_or(Ok(()))?)
+}
+
+pub async fn cache(config: Config) -> Result<()> {
+    let (config, stop) = (config.load()?, stop_token());
+    let listener = Listener::bind(&flame_cache::address(&config.cache)?)?;
+    serve_cache(Cache::open(&config, &listener.address)?, listener, stop).await
+}
+
+async fn serve_cache(cache: Cache, listener: Listener, stop: CancellationToken) -> Result<()> {
+    tracing::info!("the cache listens on {}", listener.address);
+    let served = stop.run_until_cancelled(cache.serve(listener)).await;
+    cache.stop();
+    Ok(served.unwrap_or(Ok(()))?)
+}
+
+impl Worker {
+    pub async fn run(self) -> Result<()> {
+        let (config, stop) = (self.config.load()?, stop_token());
+        let parse = |url: &str| Address::parse(url, CLIENT_PORT);
+        let named =
+            self.endpoint.or(config.endpoint.as_ref().map(Address::to_string)).or(variable("FLAME_ENDPOINT"));
+        let (endpoint, worker_endpoint) = match (named, LocalCluster::running(&config.home)) {
+            (Some(url), _) => parse(&url).map(|address| (address.clone(), address.for_workers()))?,
+            (None, Some(local)) => (parse(&local.endpoint)?, parse(&local.worker_endpoint)?),
+            (None, None) => (config.endpoint_or_default(), config.endpoint_or_default().for_workers()),
+        };
+        flame_worker::run(
+            WorkerOptions {
+                config,
+                endpoint,
+                worker_endpoint,
+                name: self.name,
+                capacity: self.capacity.get()?,
+            },
+            stop,
+        )
+        .await
+    }
+}

@@ -1,0 +1,153 @@
+//! `flame up`: the three servers in one process, each on a thread of its own, as this user's local cluster.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use flame_cache::Cache;
+use flame_manager::Manager;
+use flame_wire::config::ClusterConfig;
+use flame_wire::endpoint::{Address, CLIENT_PORT, Listener};
+use flame_wire::home::variable;
+use flame_wire::local::{LocalCluster, build_of};
+use flame_worker::WorkerOptions;
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+use super::{Capacity, Config, serve_cache, serve_manager, stop_token};
+
+const DEFAULT_IDLE_SECONDS: u64 = 600;
+
+#[derive(clap::Args)]
+pub struct Up {
+    #[command(flatten)]
+    config: Config,
+    #[command(flatten)]
+    capacity: Capacity,
+    /// Started by a client: leave the terminal, and exit when unused
+    #[arg(long, hide = true)]
+    pub on_demand: bool,
+}
+
+/// Lets go of the starter's terminal and files, so that nobody waits for us on a pipe. Call it before anything is opened.
+pub fn detach() {
+    let _ = nix::unistd::setsid();
+    let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let numbers: Vec<i32> = open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    for number in numbers.into_iter().filter(|number| *number > 2) {
+        let _ = nix::unistd::close(number);
+    }
+}
+
+/// The port that was asked for, if any. Else the last run's, which references and clients may still
+/// hold, the usual one, or any free one.
+fn listen(configured: Option<Address>, last: &str, usual: Address) -> Result<Listener> {
+    if let Some(address) = configured {
+        return Ok(Listener::bind(&address)?);
+    }
+    let last = Address::parse(last, usual.port).map(|last| Address { port: last.port, ..usual.clone() });
+    let found = last.into_iter().chain([usual.clone()]).find_map(|address| Listener::bind(&address).ok());
+    Ok(found.map_or_else(|| Listener::bind(&Address { port: 0, ..usual }), Ok)?)
+}
+
+/// Runs a server on a new thread. When it ends, for whatever reason, everything is asked to stop.
+fn spawn<F: Future<Output = Result<()>>>(
+    name: &'static str,
+    stop: &CancellationToken,
+    server: impl FnOnce() -> F + Send + 'static,
+) -> Result<impl Future<Output = Result<()>>> {
+    let ((done, result), stop) = (oneshot::channel(), stop.clone().drop_guard());
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    std::thread::Builder::new().name(name.into()).spawn(move || {
+        let result = runtime.block_on(async { server().await });
+        runtime.shutdown_background();
+        drop((done.send(result), stop));
+    })?;
+    Ok(async move { result.await.map_err(|_| anyhow!("{name} panicked"))? })
+}
+
+impl Up {
+    pub async fn run(self) -> Result<()> {
+        let (config, capacity, stop) = (self.config.load()?, self.capacity.get()?, stop_token());
+        let idle_seconds = variable("FLAME_IDLE_TIMEOUT").map(|text| text.trim().parse()).transpose();
+        let idle_seconds =
+            idle_seconds.context("FLAME_IDLE_TIMEOUT must be whole seconds")?.unwrap_or(DEFAULT_IDLE_SECONDS);
+        let last = LocalCluster::last(&config.home).unwrap_or_default();
+        let Some(_claim) = LocalCluster::claim(&config.home)? else {
+            bail!("a local cluster is already running at {}; `flame down` stops it", last.endpoint);
+        };
+
+        let clients = listen(config.endpoint.clone(), &last.endpoint, Address::loopback(CLIENT_PORT))?;
+        let is_fixed = config.endpoint.as_ref().is_some_and(|address| address.port != 0);
+        let workers =
+            listen(is_fixed.then(|| clients.address.for_workers()), "", clients.address.for_workers())?;
+        let cache_address = flame_cache::address(&config.cache)?;
+        let cache_listener = listen(
+            config.cache.endpoint.as_ref().map(|_| cache_address.clone()),
+            &last.cache_endpoint,
+            cache_address,
+        )?;
+        let executable = std::env::current_exe()?;
+        let cluster = LocalCluster {
+            pid: std::process::id(),
+            endpoint: clients.address.url("http"),
+            worker_endpoint: workers.address.url("http"),
+            cache_endpoint: cache_listener.address.url("grpc"),
+            version: flame_wire::VERSION.into(),
+            build: build_of(&executable),
+            executable,
+            on_demand: self.on_demand,
+        };
+        let cache = Cache::open(&config, &cache_listener.address)?;
+        let manager = Manager::start(&config, Some(cluster.cache_endpoint.clone()))?;
+        let (endpoint, worker_endpoint) = (clients.address.clone(), workers.address.clone());
+        let options =
+            WorkerOptions { config: config.clone(), endpoint, worker_endpoint, name: None, capacity };
+
+        // The worker stops first, since it needs the others to hand its tasks back.
+        let (worker_stop, others_stop) = (stop.clone(), CancellationToken::new());
+        let (cache_stop, manager_stop) = (others_stop.clone(), others_stop.clone());
+        let cache = spawn("flame-cache", &stop, || serve_cache(cache, cache_listener, cache_stop))?;
+        let worker = spawn("flame-worker", &stop, || flame_worker::run(options, worker_stop))?;
+        let served = async {
+            let _stop_all = stop.drop_guard_ref();
+            serve_manager(&config, &manager, clients, workers, manager_stop).await
+        };
+        let supervised = async {
+            let watched = stop.run_until_cancelled(watch(&config, &manager, &cluster, idle_seconds)).await;
+            stop.cancel();
+            let stopped = worker.await;
+            others_stop.cancel();
+            watched.unwrap_or(Ok(())).and(stopped).and(cache.await)
+        };
+        let (served, supervised) = tokio::join!(served, supervised);
+        served.and(supervised)
+    }
+}
+
+/// Announces the cluster once its worker is attached, and returns when one that was started on demand is unused.
+async fn watch(
+    config: &ClusterConfig,
+    manager: &Manager,
+    cluster: &LocalCluster,
+    idle_seconds: u64,
+) -> Result<()> {
+    while manager.activity().await?.ready_nodes == 0 {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    cluster.publish(&config.home)?;
+    tracing::info!("ready at {}, with its state in {}", cluster.endpoint, config.home.display());
+    if !cluster.on_demand {
+        return std::future::pending().await;
+    }
+    loop {
+        tokio::time::sleep(Duration::from_secs(idle_seconds.clamp(1, 5))).await;
+        let activity = manager.activity().await?;
+        let is_unused = activity.open_sessions + activity.clients == 0
+            && activity.since_last_request / 1000 >= idle_seconds;
+        // With its home gone, nobody could find it to stop it.
+        if is_unused || LocalCluster::last(&config.home).as_ref() != Some(cluster) {
+            tracing::info!("stopping, since nobody is using this cluster");
+            return Ok(());
+        }
+    }
+}

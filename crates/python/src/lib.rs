@@ -1,0 +1,47 @@
+//! `flamepy._native`: the Rust SDK as Python sees it. `_native.pyi` documents each call.
+//!
+//! Rust's threads never touch the interpreter. Python threads call in, and wait with the GIL released.
+
+mod cache;
+mod client;
+mod instance;
+mod lane;
+mod runtime;
+
+use pyo3::prelude::*;
+
+pyo3::create_exception!(flamepy._native, NativeError, pyo3::exceptions::PyException);
+
+fn raise(error: flame_sdk::Error) -> PyErr {
+    NativeError::new_err((error.code.name(), error.message))
+}
+
+#[pymodule]
+mod _native {
+    use flame_wire::config::ClientConfig;
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use super::NativeError;
+    #[pymodule_export]
+    use super::cache::{Cache, Memory};
+    #[pymodule_export]
+    use super::client::{Client, TaskStream};
+    #[pymodule_export]
+    use super::instance::Instance;
+    #[pymodule_export]
+    use super::lane::{Inbox, Lane};
+
+    #[pymodule_export]
+    const MAX_PAYLOAD: usize = flame_sdk::MAX_PAYLOAD;
+
+    #[pyfunction]
+    fn client_config(py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
+        Ok(pythonize::pythonize(py, &ClientConfig::load(None).map_err(super::raise)?)?)
+    }
+
+    #[pyfunction]
+    fn descriptors() -> &'static [u8] {
+        flame_wire::COMPATIBLE_DESCRIPTORS
+    }
+}

@@ -1,0 +1,310 @@
+//! Applications, sessions, nodes and single tasks.
+
+use std::sync::Arc;
+
+use flame_cache_client::CacheClient;
+use flame_core::*;
+use flame_wire::native::{LogsRequest, SessionName, TaskName};
+use flame_wire::status::from_status;
+use flame_wire::{task_from_wire, v1};
+use futures_util::{Stream, TryStreamExt};
+use tokio::task::AbortHandle;
+
+use crate::connection::{ConnectOptions, Connection, RETRY_PAUSE, Rpc};
+use crate::link::{Delivery, Lane, Link, client_closed};
+use crate::service::lending::Lending;
+use crate::{Objects, Session};
+
+/// A connection to a cluster. It is cheap to clone, and reconnects by itself.
+#[derive(Clone)]
+pub struct Client(Arc<Inner>);
+
+struct Inner {
+    connection: Arc<Connection>,
+    link: Arc<Link>,
+    link_task: AbortHandle,
+    cache: CacheClient,
+    cache_endpoint: Option<String>,
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.link_task.abort();
+        self.link.fail_all(&client_closed());
+    }
+}
+
+/// Calls one method until the manager answers. It must be harmless to repeat.
+macro_rules! call {
+    ($client:expr, $service:ident.$method:ident($request:expr)) => {{
+        let request = &$request;
+        $client.0.connection.call(|rpc, _| async move { rpc.$service().$method(request.clone()).await }).await
+    }};
+}
+
+fn into_all<M: Into<T>, T>(messages: Vec<M>) -> Vec<T> {
+    messages.into_iter().map(Into::into).collect()
+}
+
+/// A name for a session: the prefix, a dash and six letters or digits.
+fn short_name(prefix: &str) -> String {
+    let mut random = fastrand::Rng::with_seed(uuid::Uuid::new_v4().as_u64_pair().1);
+    format!("{prefix}-{}", std::iter::repeat_with(|| random.alphanumeric()).take(6).collect::<String>())
+}
+
+impl Client {
+    /// Connects to `FLAME_ENDPOINT`, else to the endpoint in `~/.flame/flame.yaml`, else to this
+    /// user's local cluster, which it starts if need be.
+    pub async fn connect() -> Result<Self> {
+        Self::connect_with(ConnectOptions::default()).await
+    }
+
+    pub async fn connect_to(endpoint: &str) -> Result<Self> {
+        Self::connect_with(ConnectOptions { endpoint: Some(endpoint.into()), ..Default::default() }).await
+    }
+
+    pub async fn connect_with(options: ConnectOptions) -> Result<Self> {
+        let (connection, status) = Connection::open(options).await?;
+        let cache_endpoint = connection.config.cache_endpoint.clone().or(status.cache_endpoint);
+        let (connection, link) = (Arc::new(connection), Arc::new(Link::new()));
+        let link_task = tokio::spawn(link.clone().run(connection.clone())).abort_handle();
+        Ok(Self(Arc::new(Inner {
+            connection,
+            link,
+            link_task,
+            cache: CacheClient::default(),
+            cache_endpoint,
+        })))
+    }
+
+    pub fn endpoint(&self) -> String {
+        self.0.connection.rpc().endpoint
+    }
+
+    /// Whether this is the user's local cluster, found with no endpoint configured.
+    pub fn is_local(&self) -> bool {
+        self.0.connection.local.is_some()
+    }
+
+    /// The object cache: the configured one, else the cluster's.
+    pub fn objects(&self) -> Result<Objects> {
+        let missing = || {
+            ErrorCode::InvalidConfig
+                .error("Cache endpoint not configured: set cache.endpoint or FLAME_CACHE_ENDPOINT")
+        };
+        Ok(Objects::new(self.0.cache.clone(), self.0.cache_endpoint.clone().ok_or_else(missing)?))
+    }
+
+    pub async fn register_application(&self, name: &str, spec: ApplicationSpec) -> Result<()> {
+        self.register(name, spec, None).await
+    }
+
+    /// Registers an application that is removed, with its sessions, soon after this client is gone.
+    pub async fn register_owned_application(&self, name: &str, spec: ApplicationSpec) -> Result<()> {
+        self.register(name, spec, Some(self.0.link.client)).await
+    }
+
+    pub async fn update_application(&self, name: &str, spec: ApplicationSpec) -> Result<()> {
+        let request = v1::UpdateApplicationRequest { name: name.into(), application: Some(spec.into()) };
+        call!(self, frontend.update_application(request))?.into_result()
+    }
+
+    pub async fn unregister_application(&self, name: &str) -> Result<()> {
+        let request = &v1::UnregisterApplicationRequest { name: name.into() };
+        let unregister = |rpc: Rpc, again| async move {
+            Ok(rpc
+                .frontend()
+                .unregister_application(request.clone())
+                .await?
+                .map(|reply| (reply.into_result(), again)))
+        };
+        match self.0.connection.call(unregister).await? {
+            (Err(error), true) if error.code == ErrorCode::NotFound => Ok(()),
+            (result, _) => result,
+        }
+    }
+
+    pub async fn application(&self, name: &str) -> Result<Application> {
+        call!(self, frontend.get_application(v1::GetApplicationRequest { name: name.into() })).map(Into::into)
+    }
+
+    pub async fn applications(&self) -> Result<Vec<Application>> {
+        Ok(into_all(call!(self, frontend.list_application(v1::ListApplicationRequest {}))?.applications))
+    }
+
+    pub async fn nodes(&self) -> Result<Vec<NodeInfo>> {
+        Ok(into_all(call!(self, frontend.list_nodes(v1::ListNodesRequest {}))?.nodes))
+    }
+
+    pub async fn instances(&self) -> Result<Vec<InstanceInfo>> {
+        Ok(into_all(call!(self, frontend.list_executor(v1::ListExecutorRequest {}))?.executors))
+    }
+
+    /// Creates a session with an id made from its application's name.
+    pub async fn create_session(&self, spec: SessionSpec) -> Result<Session> {
+        self.create_session_named(&short_name(&spec.application), spec).await
+    }
+
+    pub async fn create_session_named(&self, id: &str, spec: SessionSpec) -> Result<Session> {
+        check_payload("the session's common data", payload_size(&spec.common_data))?;
+        let spec = &v1::SessionSpec::from(spec);
+        let create = |rpc: Rpc, again| async move {
+            let (session_id, session) = (id.into(), Some(spec.clone()));
+            if again {
+                rpc.frontend().open_session(v1::OpenSessionRequest { session_id, session }).await
+            } else {
+                rpc.frontend().create_session(v1::CreateSessionRequest { session_id, session }).await
+            }
+        };
+        Ok(Session::new(self.clone(), self.0.connection.call(create).await?.into()))
+    }
+
+    /// Joins an open session. With a spec, it creates a missing one, and checks that an existing one matches.
+    pub async fn open_session(&self, id: &str, spec: Option<SessionSpec>) -> Result<Session> {
+        let request = v1::OpenSessionRequest { session_id: id.into(), session: spec.map(Into::into) };
+        Ok(Session::new(self.clone(), call!(self, frontend.open_session(request))?.into()))
+    }
+
+    pub async fn session(&self, id: &str) -> Result<SessionInfo> {
+        call!(self, frontend.get_session(v1::GetSessionRequest { session_id: id.into() })).map(Into::into)
+    }
+
+    /// Open sessions, then closed ones from the latest.
+    pub async fn sessions(&self) -> Result<Vec<SessionInfo>> {
+        Ok(into_all(
+            call!(self, frontend.list_session(v1::ListSessionRequest { large_reply: true }))?.sessions,
+        ))
+    }
+
+    /// Cancels the session's unfinished tasks. Without `force`, it refuses while one is running.
+    pub async fn close_session(&self, id: &str, force: bool) -> Result<SessionInfo> {
+        call!(self, frontend.close_session(v1::CloseSessionRequest { session_id: id.into(), force }))
+            .map(Into::into)
+    }
+
+    /// Removes a closed session and its tasks.
+    pub async fn delete_session(&self, id: &str) -> Result<SessionInfo> {
+        call!(self, frontend.delete_session(v1::DeleteSessionRequest { session_id: id.into() }))
+            .map(Into::into)
+    }
+
+    /// Starts a lease's idle time again.
+    pub async fn keep_alive(&self, session_id: &str) -> Result<()> {
+        call!(self, engine.keep_alive(SessionName { session_id: session_id.into() })).map(drop)
+    }
+
+    /// What keeps the session's queued tasks from starting, if any are queued.
+    pub async fn why_waiting(&self, session_id: &str) -> Result<Option<String>> {
+        Ok(call!(self, engine.explain(SessionName { session_id: session_id.into() }))?.reason)
+    }
+
+    /// A page of what the session's instances printed, and the position to ask for the next with. Start at 0.
+    pub async fn logs(&self, session_id: &str, after: u64) -> Result<(Vec<LogChunk>, u64)> {
+        let page = call!(self, engine.read_logs(LogsRequest { session_id: session_id.into(), after }))?;
+        Ok((page.logs.into_iter().map(|log| log.into_chunk(session_id)).collect(), page.position))
+    }
+
+    /// Submits one task and waits until it is durable. [`Session::submit`] is far faster for many.
+    pub async fn create_task(&self, session_id: &str, input: Payload) -> Result<TaskInfo> {
+        check_payload("the task's input", payload_size(&input))?;
+        let request = &v1::CreateTaskRequest {
+            task: Some(v1::TaskSpec { session_id: session_id.into(), input, output: None }),
+        };
+        let create = |rpc: Rpc, _| async move { rpc.frontend().create_task(request.clone()).await };
+        self.0.connection.call_within(self.0.connection.patience, false, create).await.map(task_from_wire)
+    }
+
+    pub async fn task(&self, session_id: &str, id: TaskId) -> Result<TaskInfo> {
+        call!(
+            self,
+            frontend.get_task(v1::GetTaskRequest { task_id: id.to_string(), session_id: session_id.into() })
+        )
+        .map(task_from_wire)
+    }
+
+    /// The tasks that the session has now, in order.
+    pub async fn tasks(
+        &self,
+        session_id: &str,
+    ) -> Result<impl Stream<Item = Result<TaskInfo>> + Send + use<>> {
+        let tasks = call!(self, frontend.list_task(v1::ListTaskRequest { session_id: session_id.into() }))?;
+        Ok(tasks.map_ok(task_from_wire).map_err(from_status))
+    }
+
+    /// The task each time its state changes, up to its end.
+    pub fn watch_task(
+        &self,
+        session_id: &str,
+        id: TaskId,
+    ) -> impl Stream<Item = Result<TaskInfo>> + Send + use<> {
+        let request = v1::WatchTaskRequest { task_id: id.to_string(), session_id: session_id.into() };
+        let start = Some((self.clone(), request, None));
+        futures_util::stream::try_unfold(start, async |state| {
+            let Some((client, request, mut stream)) = state else { return Ok(None) };
+            let _lending = Lending::begin();
+            loop {
+                let mut updates: tonic::Streaming<v1::Task> = match stream.take() {
+                    Some(updates) => updates,
+                    None => call!(client, frontend.watch_task(request))?,
+                };
+                match updates.message().await.map_err(from_status) {
+                    Ok(Some(task)) => {
+                        let task = task_from_wire(task);
+                        let rest = task.ended.is_none().then_some((client, request, Some(updates)));
+                        return Ok(Some((task, rest)));
+                    }
+                    Err(error) if error.code != ErrorCode::Unavailable => return Err(error),
+                    Ok(None) | Err(_) => tokio::time::sleep(RETRY_PAUSE).await,
+                }
+            }
+        })
+    }
+
+    /// Stops a task: it is interrupted, and killed if it has not ended in five seconds.
+    pub async fn cancel_task(&self, session_id: &str, id: TaskId) -> Result<()> {
+        call!(self, engine.cancel_task(TaskName { session_id: session_id.into(), task: id })).map(drop)
+    }
+
+    /// Waits until every task submitted through this client so far is durable.
+    pub async fn flush(&self) {
+        self.0.link.flush(None).await;
+    }
+
+    #[doc(hidden)]
+    pub async fn flush_session(&self, key: Option<SessionKey>) {
+        self.0.link.flush(key).await;
+    }
+
+    #[doc(hidden)]
+    pub fn lane(
+        &self,
+        session: &SessionInfo,
+        logs: bool,
+        sink: impl FnMut(Delivery) + Send + 'static,
+    ) -> Lane {
+        Lane::open(&self.0.link, session, logs, Box::new(sink))
+    }
+
+    async fn register(&self, name: &str, spec: ApplicationSpec, owner: Option<u64>) -> Result<()> {
+        let request = &v1::RegisterApplicationRequest {
+            name: name.into(),
+            application: Some(spec.clone().into()),
+            owner,
+        };
+        let register = |rpc: Rpc, again| async move {
+            Ok(rpc
+                .frontend()
+                .register_application(request.clone())
+                .await?
+                .map(|reply| (reply.into_result(), again)))
+        };
+        match self.0.connection.call(register).await? {
+            (Err(_), true)
+                if self.application(name).await.is_ok_and(|ours| ours.spec == spec.with_defaults()) =>
+            {
+                Ok(())
+            }
+            (result, _) => result,
+        }
+    }
+}

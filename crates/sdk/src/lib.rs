@@ -1,0 +1,51 @@
+//! The Rust SDK of Flame: an async [`Client`] that runs tasks, and a [`service`] runtime that serves them.
+//!
+//! ```no_run
+//! use futures_util::TryStreamExt;
+//!
+//! # async fn example() -> flame_sdk::Result<()> {
+//! let client = flame_sdk::Client::connect().await?;
+//! let session = client.create_session(flame_sdk::SessionSpec::new("square")).await?;
+//! let nine: u64 = session.run(&3).await?;
+//! let squares: Vec<u64> = session.map(0..1_000_000).try_collect().await?;
+//! session.close().await?;
+//! # Ok(()) }
+//! ```
+
+mod client;
+mod connection;
+mod json;
+mod link;
+mod local;
+mod map;
+mod objects;
+pub mod service;
+mod session;
+
+pub use bytes::Bytes;
+pub use client::Client;
+pub use connection::ConnectOptions;
+pub use flame_cache_client::{ObjectRef, Part};
+pub use flame_core::{
+    Application, ApplicationSchema, ApplicationSpec, Counts, EndReason, Error, ErrorCode, Event,
+    InstanceInfo, InstanceState, LogChunk, MAX_PAYLOAD, NodeInfo, NodeSpec, NodeState, Outcome, Payload,
+    Resources, Result, SessionInfo, SessionSpec, Shim, Status, TaskId, TaskInfo, TaskState,
+};
+pub use objects::Objects;
+pub use session::{Session, Task};
+
+/// What the other language bindings and the commands are built on. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use flame_cache_client::CacheClient;
+
+    pub use crate::link::{Delivery, Lane, Ticket};
+    pub use crate::local::stop as stop_local_cluster;
+    pub use crate::service::channel::{Channel, Request};
+    pub use crate::service::lending::Lending;
+}
+
+/// Nothing here leaves its state half-changed when it panics, so a poisoned lock is still good.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,153 @@
+"""The Rust SDK (crates/python). Private: it may change in any release.
+
+Every wait releases the GIL and runs signal handlers, so Ctrl-C interrupts it. An object made before
+a fork raises NativeError("INVALID_STATE") in the child, and dropping it there does nothing.
+Dicts mirror the structs in crates/core/src/model.rs; times are Unix milliseconds.
+"""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, TypeAlias, final
+
+from typing_extensions import Buffer
+
+_Dict: TypeAlias = dict[str, Any]
+# The output of a task that succeeded, or (code, message, details) for one that did not.
+_Outcome: TypeAlias = bytes | tuple[str, str, bytes | None] | None
+
+MAX_PAYLOAD: int
+
+class NativeError(Exception):
+    """Its `args` are (code, message), with a code from crates/core/src/error.rs."""
+
+def client_config() -> _Dict:
+    """`ClientConfig` of crates/wire, read anew, with the environment applied."""
+
+def descriptors() -> bytes:
+    """The serialised FileDescriptorSet of package flame.v1."""
+
+@final
+class Client:
+    """It reconnects by itself. With no endpoint, it uses the configured one, else the local cluster."""
+
+    def __new__(cls, endpoint: str | None, executable: str | None, python: str | None) -> Client: ...
+    def endpoint(self) -> str: ...
+    def is_local(self) -> bool: ...
+    def cache_endpoint(self) -> str | None:
+        """The configured one, else the cluster's."""
+
+    def register_application(self, name: str, spec: _Dict, owned: bool) -> None:
+        """An owned application is removed, with its sessions, soon after this client is gone.
+
+        Until then it reads as `abandoned`, and a new registration replaces it.
+        """
+
+    def update_application(self, name: str, spec: _Dict) -> None: ...
+    def unregister_application(self, name: str) -> None: ...
+    def application(self, name: str) -> _Dict: ...
+    def applications(self) -> list[_Dict]: ...
+    def nodes(self) -> list[_Dict]: ...
+    def instances(self) -> list[_Dict]: ...
+    def create_session(self, id: str, spec: _Dict, common_data: bytes | None) -> _Dict:
+        """Returns a `SessionInfo`, with `common_data` added."""
+
+    def open_session(self, id: str, spec: _Dict | None, common_data: bytes | None) -> _Dict: ...
+    def session(self, id: str) -> _Dict: ...
+    def sessions(self) -> list[_Dict]: ...
+    def close_session(self, id: str, force: bool) -> _Dict: ...
+    def keep_alive(self, id: str) -> None: ...
+    def why_waiting(self, id: str) -> str | None: ...
+    def create_task(self, session_id: str, input: bytes | None) -> _Dict:
+        """Returns id, state (a number), input, created, completed, outcome and events."""
+
+    def task(self, session_id: str, id: int) -> _Dict: ...
+    def cancel_task(self, session_id: str, id: int) -> None: ...
+    def tasks(self, session_id: str) -> TaskStream: ...
+    def watch_task(self, session_id: str, id: int) -> TaskStream: ...
+    def lane(self, session_key: int, session_id: str, inbox: Inbox, tag: int, logs: bool) -> Lane:
+        """Its events carry `tag`. With `logs`, they include what the session's instances print."""
+
+    def flush(self, session_key: int | None = None, timeout: float | None = None) -> None:
+        """Waits until what the lanes have taken so far is durable, or has failed."""
+
+@final
+class TaskStream:
+    def next(self, timeout: float | None = None) -> _Dict | None:
+        """None at the end. After a TimeoutError it can be called again."""
+
+@final
+class Lane:
+    """An ordered line of tasks into one session. Tickets count its tasks from 0.
+
+    Each ticket gets exactly one result in the inbox, even after the lane is dropped. Inside an
+    instance, the CPU is lent out for as long as any lane has unfinished tasks.
+    """
+
+    def try_submit(self, input: bytes | None) -> int | None:
+        """The ticket, or None if the lane is full. It never blocks or releases the GIL."""
+
+    def submit_some(self, inputs: list[bytes]) -> int:
+        """How many from the front were taken."""
+
+    def wait_for_room(self) -> None: ...
+    def cancel(self, ticket: int) -> None: ...
+
+@final
+class Inbox:
+    """Events are (kind, tag, ticket, value), in the order they arrived.
+
+    Kind 0: a list of outcomes, for consecutive tickets from this one.
+    Kind 1: (index, bytes), which the task yielded. Some are missed while reconnecting or far
+    behind, and a retry counts from 0 again.
+    Kind 2: (instance id, is stderr, text), which an instance printed. It may end in mid-line.
+    """
+
+    def take(self, timeout: float | None = None) -> list[tuple[int, int, int, Any]]:
+        """Everything that has arrived; empty after a timeout or a wake."""
+
+    def wake(self) -> None: ...
+
+@final
+class Instance:
+    """A service's connection to its worker. One thread calls `next`, and any may answer."""
+
+    def next(self) -> tuple[int, int, Any]:
+        """(0, task, input), (1, 0, session context) to enter, (2, task, None) to interrupt or (3, 0, None) to leave.
+
+        A task counts as started once it is returned. With a session concurrency above 1, no more
+        than that many are ever outstanding; otherwise, ask only when the last one is finished.
+        """
+
+    def entered(self, error: str | None) -> None: ...
+    def finish(self, task: int, output: bytes | None, error: str | None = None) -> None:
+        """With an error, `output` reaches the client as the failure's details."""
+
+    def partial(self, task: int, data: bytes) -> None: ...
+    def left(self) -> None: ...
+    def interrupted(self) -> int:
+        """The task that the worker last asked to stop, or 0. SIGURG follows each request."""
+
+@final
+class Memory:
+    """Read-only bytes, often a mapped file, valid while this object lives."""
+
+    @property
+    def address(self) -> int: ...
+    @property
+    def size(self) -> int: ...
+
+@final
+class Cache:
+    """References are (endpoint, key, version)."""
+
+    def put(self, endpoint: str, key: str, pieces: Sequence[Buffer], patch: bool) -> tuple[str, str, int]:
+        """Stores the contiguous pieces, joined, without copying large ones first."""
+
+    def put_file(self, endpoint: str, key: str, path: str | PathLike[str]) -> tuple[str, str, int]: ...
+    def get(self, endpoint: str, key: str, held: int) -> list[tuple[int, bool, bool, bytes | Memory]]:
+        """What a holder of that version lacks, as (version, is patch, is table, data).
+
+        A table's data is a whole Arrow IPC file. A mapped value starts at a multiple of 64.
+        """
+
+    def delete(self, endpoint: str, key: str) -> None: ...

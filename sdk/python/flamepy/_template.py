@@ -1,0 +1,209 @@
+"""The process that instances are forked from: `python -m flamepy._template MODULE`.
+
+It imports MODULE, calls its `preload()` if it has one, and never runs a session's code. Each child
+calls `MODULE.main()`. The template is also its children's keeper; crates/worker/src/process
+describes both protocols.
+"""
+
+import atexit
+import contextlib
+import ctypes
+import gc
+import importlib
+import json
+import os
+import selectors
+import signal
+import socket
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+PR_SET_CHILD_SUBREAPER = 36
+
+
+def _adopt_orphans() -> None:
+    """Makes this process the parent of its orphaned descendants, so that none can slip away."""
+    ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+
+def _children() -> Iterator[int]:
+    for name in filter(str.isdigit, os.listdir("/proc")):
+        try:
+            with open(f"/proc/{name}/stat", "rb", buffering=0) as stat:
+                parent = int(stat.read(512).rpartition(b")")[2].split()[1])
+        except (OSError, IndexError):
+            continue
+        if parent == os.getpid():
+            yield int(name)
+
+
+def _become_instance(request: dict[str, Any], stdout: int, stderr: int) -> None:
+    os.setpgid(0, 0)
+    _adopt_orphans()
+    os.dup2(stdout, 1)
+    os.dup2(stderr, 2)
+    os.close(stdout)
+    os.close(stderr)
+    os.chdir(request["directory"])
+    os.environ.clear()
+    os.environ.update(request["environment"])
+    # Undo what the template learned that a fresh interpreter would find out anew. `random` reseeds itself.
+    if not getattr(sys.flags, "safe_path", False):
+        sys.path.insert(0, os.getcwd())
+    importlib.invalidate_caches()
+    if tempfile := sys.modules.get("tempfile"):
+        tempfile.tempdir = None  # type: ignore[attr-defined]
+    if numpy_random := sys.modules.get("numpy.random"):
+        numpy_random.seed()
+    if "TZ" in os.environ:
+        importlib.import_module("time").tzset()
+
+
+def _run(main: Callable[[], object]) -> NoReturn:
+    """Exits as the interpreter would, but without tearing down modules that it shares with its parent."""
+    status = 1
+    try:
+        main()
+        status = 0
+    except SystemExit as asked:
+        status = asked.code if isinstance(asked.code, int) else int(asked.code is not None)
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        with contextlib.suppress(BaseException):
+            atexit._run_exitfuncs()
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(status)
+
+
+class Template:
+    def __init__(self, worker: socket.socket, main: Callable[[], object]) -> None:
+        self._worker = worker
+        self._main = main
+        self._keepers: dict[int, socket.socket] = {}
+        self._signalled, self._signal_pipe = socket.socketpair()
+        self._selector = selectors.DefaultSelector()
+
+    def serve(self) -> None:
+        self._signal_pipe.setblocking(False)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        signal.set_wakeup_fd(self._signal_pipe.fileno(), warn_on_full_buffer=False)
+        self._selector.register(self._worker, selectors.EVENT_READ)
+        self._selector.register(self._signalled, selectors.EVENT_READ)
+        while True:
+            for key, _ in self._selector.select():
+                if key.fileobj is self._signalled:
+                    self._signalled.recv(4096)
+                    self._reap()
+                elif key.fileobj is not self._worker:
+                    self._obey(key.data)
+                elif not self._fork():
+                    return
+
+    def _fork(self) -> bool:
+        """Says whether the worker is still there."""
+        message, descriptors, _, _ = socket.recv_fds(self._worker, 1, 3)
+        if len(descriptors) == 3:
+            keeper = socket.socket(fileno=descriptors.pop(0))
+            try:
+                self._start(keeper, *descriptors)
+            except (OSError, ValueError) as error:
+                self._answer(keeper, f"error {error}")
+        for descriptor in descriptors:
+            os.close(descriptor)
+        return bool(message)
+
+    def _start(self, keeper: socket.socket, stdout: int, stderr: int) -> None:
+        line = b""
+        while not line.endswith(b"\n"):
+            # Orders may follow the request, and must stay in the socket.
+            waiting = keeper.recv(1 << 16, socket.MSG_PEEK)
+            if not waiting:
+                raise ValueError("the worker gave up")
+            line += keeper.recv(waiting.find(b"\n") + 1 or len(waiting))
+        request = json.loads(line)
+
+        def instance() -> object:
+            signal.set_wakeup_fd(-1)
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            self._selector.close()
+            for inherited in (
+                keeper,
+                self._worker,
+                self._signalled,
+                self._signal_pipe,
+                *self._keepers.values(),
+            ):
+                inherited.close()
+            _become_instance(request, stdout, stderr)
+            return self._main()
+
+        if (pid := os.fork()) == 0:
+            _run(instance)
+        self._keepers[pid] = keeper
+        self._selector.register(keeper, selectors.EVENT_READ, pid)
+
+    def _obey(self, pid: int) -> None:
+        if (keeper := self._keepers.get(pid)) is None:
+            return
+        try:
+            order = keeper.recv(1)
+        except OSError:
+            order = b""
+        with contextlib.suppress(ProcessLookupError):
+            if order == b"I":
+                os.kill(pid, signal.SIGURG)
+            elif order == b"T":
+                os.killpg(pid, signal.SIGTERM)
+            else:
+                self._selector.unregister(keeper)
+                os.kill(pid, signal.SIGKILL)
+
+    def _reap(self) -> None:
+        ended: list[tuple[socket.socket, int]] = []
+        with contextlib.suppress(ChildProcessError):
+            while (child := os.waitpid(-1, os.WNOHANG))[0]:
+                if keeper := self._keepers.pop(child[0], None):
+                    ended.append((keeper, os.waitstatus_to_exitcode(child[1])))
+        # A living instance keeps its own orphans, so any other child of ours was left by a dead one.
+        while ended and (strays := [pid for pid in _children() if pid not in self._keepers]):
+            try:
+                for pid in strays:
+                    os.kill(pid, signal.SIGKILL)
+                    os.waitpid(pid, 0)
+            except PermissionError:
+                break
+        for keeper, code in ended:
+            with contextlib.suppress(KeyError):
+                self._selector.unregister(keeper)
+            self._answer(keeper, f"exit {code}" if code >= 0 else f"signal {-code}")
+
+    @staticmethod
+    def _answer(keeper: socket.socket, line: str) -> None:
+        with keeper, contextlib.suppress(OSError):
+            keeper.sendall(line.replace("\n", " ").encode() + b"\n")
+
+
+def main() -> None:
+    worker = socket.socket(fileno=os.dup(1))
+    os.dup2(2, 1)
+    if not getattr(sys.flags, "safe_path", False):
+        del sys.path[0]
+    _adopt_orphans()
+    module = importlib.import_module(sys.argv[1])
+    getattr(module, "preload", lambda: None)()
+    if threading.active_count() > 1:
+        print(f"flame: a thread started before {module.__name__} forked, and is lost", file=sys.stderr)
+    # Objects that the collector never visits stay in pages shared with every instance.
+    gc.collect()
+    gc.freeze()
+    sys.argv = [module.__file__ or module.__name__]
+    Template(worker, module.main).serve()
+
+
+if __name__ == "__main__":
+    main()
