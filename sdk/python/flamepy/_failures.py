@@ -1,0 +1,72 @@
+"""How failures travel: from a task's exception to the wire, and from the engine to a `FlameError`."""
+
+import contextlib
+import json
+import traceback
+from collections.abc import Iterator, Mapping
+
+from flamepy._native import NativeError
+from flamepy.core.types import FlameError, FlameErrorCode
+
+# The engine's code, the message, and the details that `describe` made, if any.
+Failure = tuple[str, str, bytes | None]
+Outcome = bytes | Failure | None
+
+# Characters. The end of a traceback says the most, so that is what is kept.
+MAX_TRACEBACK = 32 << 10
+
+
+def message_of(error: BaseException) -> str:
+    """`str(error)`, in a form that can always be sent."""
+    try:
+        return _encodable(str(error))
+    except Exception:
+        return f"<unprintable {type(error).__name__}>"
+
+
+def traceback_of(error: BaseException) -> str:
+    """The traceback from the service's own code on, without the frames of flamepy that called it."""
+    frames = error.__traceback__
+    while (
+        frames and frames.tb_next and str(frames.tb_frame.f_globals.get("__package__")).startswith("flamepy")
+    ):
+        frames = frames.tb_next
+    return _encodable("".join(traceback.format_exception(type(error), error, frames))[-MAX_TRACEBACK:])
+
+
+def describe(error: BaseException) -> bytes:
+    """A failure's details. They are JSON, so neither side has to pickle or rebuild the exception."""
+    kind = type(error)
+    module = "" if kind.__module__ in ("builtins", "__main__") else f"{kind.__module__}."
+    return json.dumps({"type": module + kind.__qualname__, "traceback": traceback_of(error)}).encode()
+
+
+def task_error(failure: Failure) -> FlameError:
+    reason, message, details = failure
+    remote_type = remote_traceback = None
+    if details:
+        # A service in another language may send details of its own kind.
+        with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
+            remote = json.loads(details)
+            remote_type, remote_traceback = str(remote["type"]), str(remote["traceback"])
+    message = message or "Task failed without error message"
+    return FlameError(FlameErrorCode.INTERNAL, message, reason, remote_type, remote_traceback)
+
+
+def call_error(action: str, reason: str, message: str) -> FlameError:
+    return FlameError(FlameErrorCode.INTERNAL, f"failed to {action}: {message}", reason)
+
+
+@contextlib.contextmanager
+def attempting(action: str, codes: Mapping[str, FlameErrorCode] | None = None) -> Iterator[None]:
+    """Raises the engine's errors as "failed to <action>: ...", with code INTERNAL unless `codes` has one."""
+    try:
+        yield
+    except NativeError as native:
+        reason, message = native.args
+        code = (codes or {}).get(reason, FlameErrorCode.INTERNAL)
+        raise FlameError(code, f"failed to {action}: {message}", reason) from None
+
+
+def _encodable(text: str) -> str:
+    return text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,174 @@
+"""The loop of an instance: it enters its session, runs tasks, and leaves, on the native protocol."""
+
+from __future__ import annotations
+
+import io
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Coroutine
+from typing import TYPE_CHECKING, Any, Protocol
+
+from flamepy import _native
+from flamepy._failures import attempting, describe, message_of, traceback_of
+from flamepy.core.types import FlameError, FlameErrorCode
+
+if TYPE_CHECKING:
+    from flamepy._instance_async import AsyncTasks
+
+TASK, ENTER, INTERRUPT, LEAVE = range(4)
+
+NATIVE_SOCKET = "FLAME_NATIVE_SOCKET"
+GRPC_SOCKET = "FLAME_INSTANCE_ENDPOINT"
+# Set to the instance's endpoint once a process serves it, for that process's descendants to see.
+_TAKEN = "_FLAME_INSTANCE_TAKEN"
+
+
+class TaskInterrupted(BaseException):
+    """Raised in a task that was cancelled or has timed out. `except Exception` does not swallow it."""
+
+
+class Handler(Protocol):
+    """What an instance runs. Each method may return a coroutine, and all of those share one event loop."""
+
+    def enter(self, session: dict[str, Any]) -> object:
+        """`session` is the `SessionContext` of crates/sdk/src/service."""
+
+    def invoke(self, task: int, data: bytes | None) -> bytes | Coroutine[Any, Any, bytes | None] | None: ...
+
+    def leave(self) -> object:
+        """Also called after `enter` has failed."""
+
+
+def check_not_taken() -> None:
+    """A process that a service starts inherits its variables, but is not the instance."""
+    if NATIVE_SOCKET not in os.environ and os.environ.get(_TAKEN, "") == os.environ.get(GRPC_SOCKET):
+        message = "this process was started by a Flame service, so it cannot serve that service's session"
+        raise FlameError(FlameErrorCode.INVALID_STATE, message)
+
+
+def mark_taken() -> None:
+    os.environ.pop(NATIVE_SOCKET, None)
+    os.environ[_TAKEN] = os.environ.get(GRPC_SOCKET, "")
+
+
+def as_output(value: object) -> bytes | None:
+    if value is None or isinstance(value, bytes):
+        return value
+    if isinstance(value, bytearray | memoryview):
+        return bytes(value)
+    raise TypeError(f"a task must return bytes or None, not {type(value).__name__}")
+
+
+class Instance:
+    """Connects to the worker that started this process. Only on the main thread can it interrupt a task."""
+
+    def __init__(self) -> None:
+        check_not_taken()
+        with attempting("start the service"):
+            self.native = _native.Instance()
+        mark_taken()
+        self._pid = os.getpid()
+        # The task whose synchronous code is on the stack, or 0.
+        self.running = 0
+        self._async_tasks: AsyncTasks | None = None
+
+    def serve(self, handler: Handler) -> None:
+        """Returns when the session is over, or the worker is gone."""
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGURG, self._on_signal)
+        # The worker reads a pipe, in which printed lines would otherwise sit until the process ends.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(line_buffering=True)
+        kind, _, session = self.native.next()
+        if kind != ENTER:
+            return
+        if self._enter(handler, session) and session["concurrency"] > 1:
+            self._asynchronous().serve(handler)
+        else:
+            self._serve_in_turn(handler)
+        self._leave(handler)
+
+    def partial(self, task: int, data: bytes) -> None:
+        """Sends the client something that a running task yields."""
+        with attempting("send what the task yielded"):
+            self.native.partial(task, data)
+
+    def start(self, handler: Handler, task: int, data: bytes | None) -> Coroutine[Any, Any, Any] | None:
+        """Runs a task and reports its outcome, unless it gives a coroutine, which is then returned."""
+        try:
+            # The signal handler raises at most once, and only while `running` is set.
+            try:
+                self.running = task
+                if self.native.interrupted() == task:
+                    raise TaskInterrupted
+                output = handler.invoke(task, data)
+            finally:
+                self.running = 0
+            if type(output) is not bytes:
+                if output is not None and isinstance(output, Coroutine):
+                    return output
+                output = as_output(output)
+        except BaseException as error:
+            self.fail(task, error)
+        else:
+            self.native.finish(task, output)
+        return None
+
+    def fail(self, task: int, error: BaseException) -> None:
+        # A child that the task forked is on its way out, by `sys.exit` for example.
+        if os.getpid() != self._pid:
+            raise error
+        self.native.finish(task, describe(error), message_of(error))
+
+    def _serve_in_turn(self, handler: Handler) -> None:
+        next_request, start = self.native.next, self.start
+        while True:
+            kind, task, data = next_request()
+            if kind == TASK:
+                if coroutine := start(handler, task, data):
+                    self._asynchronous().run(task, coroutine)
+            elif kind == LEAVE:
+                return
+
+    def _enter(self, handler: Handler, session: dict[str, Any]) -> bool:
+        try:
+            self._complete(handler.enter(session))
+        except Exception as error:
+            self.native.entered(f"{message_of(error)}\n{traceback_of(error)}".strip())
+            return False
+        self.native.entered(None)
+        return True
+
+    def _leave(self, handler: Handler) -> None:
+        try:
+            self._complete(handler.leave())
+        except Exception:
+            traceback.print_exc()
+        if self._async_tasks:
+            self._async_tasks.close()
+        self.native.left()
+
+    def _complete(self, result: object) -> None:
+        if isinstance(result, Coroutine):
+            self._asynchronous().loop.run_until_complete(result)
+
+    def _asynchronous(self) -> AsyncTasks:
+        if self._async_tasks is None:
+            from flamepy._instance_async import AsyncTasks
+
+            self._async_tasks = AsyncTasks(self)
+        return self._async_tasks
+
+    def _on_signal(self, *_: object) -> None:
+        if os.getpid() != self._pid:
+            return
+        asked = {self.native.interrupted(), *(self._async_tasks.asked if self._async_tasks else ())} - {0}
+        if self.running in asked:
+            self.running = 0
+            raise TaskInterrupted
+        if self._async_tasks:
+            for task in asked:
+                self._async_tasks.interrupt(task)

@@ -1,0 +1,142 @@
+"""The fast path into a session: tasks go in without waiting, and each outcome goes to its receiver."""
+
+import os
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from flamepy import _native
+from flamepy._dispatch import before_blocking, dispatcher, log
+from flamepy._failures import Outcome, call_error
+
+RESULTS, YIELDED, PRINTED = range(3)
+
+# Takes an instance's id, whether the text is from stderr, and the text.
+LogHandler = Callable[[str, bool, str], object]
+
+
+class Receiver(Protocol):
+    """Hears of one task or of many. It is called on the dispatching thread, so it must not block."""
+
+    def _finished(self, ticket: int, outcome: Outcome) -> None: ...
+
+    def _yielded(self, ticket: int, index: int, data: bytes) -> None: ...
+
+    def _forked(self) -> None:
+        """This is a forked child, where no outcome will come and any lock may be held for ever."""
+
+
+class Lane:
+    """Tasks start in the order of their tickets. It costs nothing until used, and works after a fork.
+
+    Set `on_log` before the first task to hear what the session's instances print.
+    """
+
+    def __init__(self, client: Callable[[], _native.Client], session_key: int, session_id: str) -> None:
+        self.session_key = session_key
+        self.on_log: LogHandler | None = None
+        self._client = client
+        self._session_id = session_id
+        self._refusal: tuple[str, str] | None = None
+        self._native: _native.Lane | None = None
+        self._lock = threading.RLock()
+        self._receivers: dict[int, Receiver] = {}
+        self._drainers: list[threading.Event] = []
+        _lanes.add(self)
+
+    def submit(self, data: bytes | None, receiver: Receiver) -> int:
+        """The task's ticket. It waits only while the cluster is too far behind."""
+        try:
+            while True:
+                # The lock keeps the outcome from arriving before its receiver is known.
+                with self._lock:
+                    if self._refusal:
+                        raise _native.NativeError(*self._refusal)
+                    native = self._native or self._open()
+                    if not self._receivers:
+                        _busy.add(self)
+                    ticket = native.try_submit(data)
+                    if ticket is not None:
+                        self._receivers[ticket] = receiver
+                        return ticket
+                native.wait_for_room()
+        except _native.NativeError as error:
+            with self._lock:
+                self._rest_if_idle()
+            raise call_error("create task", *error.args) from None
+
+    def cancel(self, ticket: int) -> None:
+        """Stops the task. Its receiver still gets an outcome."""
+        if native := self._native:
+            native.cancel(ticket)
+
+    def refuse(self, reason: str, message: str) -> None:
+        """Makes later submissions fail at once. Tasks already submitted are not affected."""
+        with self._lock:
+            self._refusal = reason, message
+            self._rest_if_idle()
+
+    def drain(self) -> None:
+        """Waits until no task is unfinished."""
+        before_blocking()
+        with self._lock:
+            if not self._receivers:
+                return
+            self._drainers.append(idle := threading.Event())
+        idle.wait()
+
+    def hear(self, kind: int, ticket: int, value: Any) -> None:
+        if kind == PRINTED:
+            if self.on_log:
+                self.on_log(*value)
+            return
+        # A ticket has no receiver if Ctrl-C arrived just as it was submitted.
+        with self._lock:
+            receivers = self._receivers
+            if kind == YIELDED:
+                if (receiver := receivers.get(ticket)) is not None:
+                    receiver._yielded(ticket, *value)
+                return
+            for finished, outcome in enumerate(value, ticket):
+                if (receiver := receivers.get(finished)) is not None:
+                    try:
+                        receiver._finished(finished, outcome)
+                    except Exception:
+                        log.exception("a task's outcome could not be delivered")
+                    del receivers[finished]
+            self._rest_if_idle()
+
+    def _rest_if_idle(self) -> None:
+        if not self._receivers:
+            _busy.discard(self)
+            if self._refusal:
+                self._native = None
+            while self._drainers:
+                self._drainers.pop().set()
+
+    def _open(self) -> _native.Lane:
+        events, logs = dispatcher(), self.on_log is not None
+        tag = events.listen(self)
+        self._native = self._client().lane(self.session_key, self._session_id, events.inbox, tag, logs)
+        return self._native
+
+    def _reset_after_fork(self) -> None:
+        receivers = self._receivers
+        self._native, self._lock, self._receivers, self._drainers = None, threading.RLock(), {}, []
+        for receiver in receivers.values():
+            receiver._forked()
+
+
+_lanes: weakref.WeakSet[Lane] = weakref.WeakSet()
+# A lane with unfinished tasks must outlive its users, whose callbacks are still to run.
+_busy: set[Lane] = set()
+
+
+def _reset_after_fork() -> None:
+    _busy.clear()
+    for lane in list(_lanes):
+        lane._reset_after_fork()
+
+
+os.register_at_fork(after_in_child=_reset_after_fork)

@@ -1,0 +1,108 @@
+"""A connection's native client and lanes, through forks and up to the interpreter's exit."""
+
+import atexit
+import contextlib
+import os
+import sys
+import threading
+import time
+import weakref
+from concurrent import futures
+
+from flamepy import _informed, _native
+from flamepy._dispatch import before_blocking, finish_callbacks, log
+from flamepy._lanes import Lane
+from flamepy.core.types import FlameError, FlameErrorCode
+
+EXECUTABLE = os.path.join(os.path.dirname(__file__), "bin", "flame")
+# Seconds for which an exiting process waits for its last tasks to be accepted.
+EXIT_PATIENCE = 5.0
+
+
+class Link:
+    """With no endpoint it uses the configured one, else the local cluster, which it starts if need be."""
+
+    def __init__(self, endpoint: str | None) -> None:
+        self.is_closed = False
+        self._endpoint = endpoint
+        self._native: _native.Client | None = None
+        self._lock = threading.RLock()
+        self._lanes: weakref.WeakValueDictionary[int, Lane] = weakref.WeakValueDictionary()
+        _links.add(self)
+
+    def client(self) -> _native.Client:
+        """This process's own, made on first use."""
+        if client := self._native:
+            return client
+        with self._lock:
+            if self.is_closed:
+                raise FlameError(FlameErrorCode.INVALID_STATE, "the connection is closed")
+            if self._native is None:
+                self._native = self._connect()
+            return self._native
+
+    def flushed(self, session_key: int | None = None) -> _native.Client:
+        """The client, once the cluster knows of every task submitted so far, to one session or to any."""
+        client = self.client()
+        client.flush(session_key)
+        return client
+
+    def lane(self, session_key: int, session_id: str) -> Lane:
+        """The one lane that all snapshots of a session share."""
+        with self._lock:
+            if (lane := self._lanes.get(session_key)) is None:
+                lane = self._lanes[session_key] = Lane(self.client, session_key, session_id)
+            return lane
+
+    def close(self) -> None:
+        """Waits for unfinished tasks first."""
+        before_blocking()
+        with self._lock:
+            lanes = list(self._lanes.values())
+        for lane in lanes:
+            lane.drain()
+        if self._native:
+            futures.wait(_informed.unfinished(self._native))
+        for lane in lanes:
+            lane.refuse("INVALID_STATE", "the connection is closed")
+        self.is_closed, self._native = True, None
+
+    def _connect(self) -> _native.Client:
+        try:
+            client = _native.Client(self._endpoint, EXECUTABLE, sys.executable)
+        except _native.NativeError as error:
+            reason, message = error.args
+            if self._endpoint and reason == "UNAVAILABLE":
+                message = f"timeout connecting to {self._endpoint}: {message}"
+            elif self._endpoint:
+                message = f"failed to connect to {self._endpoint}: {message}"
+            raise FlameError(FlameErrorCode.INVALID_CONFIG, message, reason) from None
+        # A child of `multiprocessing` runs its finalizers, but no `atexit` handlers.
+        if (multiprocessing := sys.modules.get("multiprocessing")) and multiprocessing.parent_process():
+            multiprocessing.util.Finalize(None, _flush_at_exit, exitpriority=0)
+        return client
+
+
+_links: weakref.WeakSet[Link] = weakref.WeakSet()
+
+
+def _flush_at_exit() -> None:
+    deadline = time.monotonic() + EXIT_PATIENCE
+    with contextlib.suppress(KeyboardInterrupt):
+        finish_callbacks(deadline - EXIT_PATIENCE / 2)
+        for client in [link._native for link in _links if link._native]:
+            try:
+                client.flush(timeout=deadline - time.monotonic())
+            except TimeoutError:
+                log.warning(
+                    "flame: %s has not confirmed the last tasks, which may never run", client.endpoint()
+                )
+
+
+def _disconnect_after_fork() -> None:
+    for link in _links:
+        link._native, link._lock = None, threading.RLock()
+
+
+atexit.register(_flush_at_exit)
+os.register_at_fork(after_in_child=_disconnect_after_fork)

@@ -1,0 +1,184 @@
+"""Services that take and return bytes."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Awaitable, Coroutine
+from dataclasses import dataclass
+from typing import Any
+
+from flamepy import _instance
+from flamepy._failures import message_of
+from flamepy.core.types import FlameError, FlameErrorCode
+
+FLAME_INSTANCE_ENDPOINT = _instance.GRPC_SOCKET
+
+_STOP_GRACE_SECONDS = 5
+
+
+@dataclass
+class ApplicationContext:
+    name: str
+    image: str | None = None
+    command: str | None = None
+    working_directory: str | None = None
+    url: str | None = None
+
+
+@dataclass
+class SessionContext:
+    _common_data: bytes | None
+    session_id: str
+    application: ApplicationContext
+
+    def common_data(self) -> bytes | None:
+        return self._common_data
+
+
+@dataclass
+class TaskContext:
+    task_id: str
+    session_id: str
+    input: bytes | None
+
+
+class FlameService:
+    """One process serves one session. Any of these methods may be left out, or be `async def`."""
+
+    def on_session_enter(self, context: SessionContext) -> object:
+        """Called once, before the first task."""
+        return None
+
+    def on_task_invoke(self, context: TaskContext) -> bytes | Awaitable[bytes | None] | None:
+        """Returns the task's output. An exception fails the task, and the process keeps serving."""
+        return None
+
+    def on_session_leave(self) -> object:
+        """Called once, before the process ends."""
+        return None
+
+
+def run(service: FlameService) -> None:
+    """Serves the session that this process was started for, and blocks until it is over."""
+    if os.environ.get(_instance.NATIVE_SOCKET):
+        _instance.Instance().serve(_NativeHandler(service))
+    else:
+        FlameInstanceServer(service).start()
+
+
+class _NativeHandler:
+    def __init__(self, service: FlameService) -> None:
+        self._service = service
+        self._session_id = ""
+
+    def enter(self, session: dict[str, Any]) -> object:
+        self._session_id = session["session_id"]
+        application = ApplicationContext(
+            session["application"],
+            session["image"],
+            session["command"],
+            session["working_directory"],
+            session["url"],
+        )
+        return self._service.on_session_enter(
+            SessionContext(session["common_data"], self._session_id, application)
+        )
+
+    def invoke(self, task: int, data: bytes | None) -> Any:
+        return self._service.on_task_invoke(TaskContext(str(task), self._session_id, data))
+
+    def leave(self) -> object:
+        return self._service.on_session_leave()
+
+
+class FlameInstanceServicer:
+    """A service as the gRPC service `flame.v1.Instance`, for workers without the native protocol."""
+
+    def __init__(self, service: FlameService) -> None:
+        self._service = service
+
+    def OnSessionEnter(self, request: Any, context: object) -> Any:
+        from flamepy.proto import types_pb2
+
+        try:
+            fields = (
+                _optional(request.application, name)
+                for name in ("image", "command", "working_directory", "url")
+            )
+            application = ApplicationContext(request.application.name, *fields)
+            session = SessionContext(_optional(request, "common_data"), request.session_id, application)
+            _completed(self._service.on_session_enter(session))
+        except Exception as error:
+            return types_pb2.Result(return_code=-1, message=message_of(error))
+        return types_pb2.Result(return_code=0)
+
+    def OnTaskInvoke(self, request: Any, context: object) -> Any:
+        from flamepy.proto import types_pb2
+
+        try:
+            task = TaskContext(request.task_id, request.session_id, _optional(request, "input"))
+            output = _instance.as_output(_completed(self._service.on_task_invoke(task)))
+        except Exception as error:
+            return types_pb2.TaskResult(return_code=-1, message=message_of(error))
+        return types_pb2.TaskResult(return_code=0, output=output)
+
+    def OnSessionLeave(self, request: Any, context: object) -> Any:
+        from flamepy.proto import types_pb2
+
+        try:
+            _completed(self._service.on_session_leave())
+        except Exception as error:
+            return types_pb2.Result(return_code=-1, message=message_of(error))
+        return types_pb2.Result(return_code=0)
+
+
+class FlameInstanceServer:
+    """Serves over gRPC, on the Unix socket that `FLAME_INSTANCE_ENDPOINT` names."""
+
+    def __init__(self, service: FlameService) -> None:
+        self._service = service
+        self._server: Any = None
+
+    def start(self) -> None:
+        """Blocks until `stop`."""
+        _instance.check_not_taken()
+        try:
+            self._listen()
+        except (LookupError, RuntimeError) as error:
+            raise FlameError(
+                FlameErrorCode.INTERNAL, f"Failed to start gRPC instance server: {error}"
+            ) from None
+        _instance.mark_taken()
+        self._server.wait_for_termination()
+
+    def stop(self) -> None:
+        if self._server:
+            self._server.stop(_STOP_GRACE_SECONDS).wait()
+
+    def _listen(self) -> None:
+        if not (path := os.environ.get(FLAME_INSTANCE_ENDPOINT)):
+            raise LookupError(f"{FLAME_INSTANCE_ENDPOINT} not found")
+
+        from concurrent.futures import ThreadPoolExecutor
+
+        import grpc
+
+        from flamepy.proto import shim_pb2_grpc
+
+        self._server = grpc.server(ThreadPoolExecutor(), options=[("grpc.max_receive_message_length", -1)])
+        shim_pb2_grpc.add_InstanceServicer_to_server(FlameInstanceServicer(self._service), self._server)
+        self._server.add_insecure_port(f"unix:{path}")
+        self._server.start()
+
+
+def _optional(message: Any, field: str) -> Any:
+    return getattr(message, field) if message.HasField(field) else None
+
+
+def _completed(result: object) -> object:
+    if not isinstance(result, Coroutine):
+        return result
+
+    import asyncio
+
+    return asyncio.run(result)

@@ -1,0 +1,21 @@
+"""A session's context: a pickle in the object cache, whose reference is the session's common data."""
+
+from typing import Any
+
+import cloudpickle
+
+from flamepy import core
+
+
+def store(key_prefix: str, context: object) -> bytes:
+    """Returns the common data."""
+    return core.put_object(key_prefix, cloudpickle.dumps(context)).encode()
+
+
+def load(common_data: bytes | None) -> Any:
+    return cloudpickle.loads(core.get_object(core.ObjectRef.decode(common_data))) if common_data else None
+
+
+def replace(common_data: bytes | None, context: object) -> None:
+    if common_data:
+        core.update_object(core.ObjectRef.decode(common_data), cloudpickle.dumps(context))
