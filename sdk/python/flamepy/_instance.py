@@ -22,7 +22,7 @@ TASK, ENTER, INTERRUPT, LEAVE = range(4)
 
 NATIVE_SOCKET = "FLAME_NATIVE_SOCKET"
 GRPC_SOCKET = "FLAME_INSTANCE_ENDPOINT"
-# Set to the instance's endpoint once a process serves it, for that process's descendants to see.
+# `<pid>:<endpoint>` of the process that serves the instance, for its descendants to see.
 _TAKEN = "_FLAME_INSTANCE_TAKEN"
 
 
@@ -44,14 +44,15 @@ class Handler(Protocol):
 
 def check_not_taken() -> None:
     """A process that a service starts inherits its variables, but is not the instance."""
-    if NATIVE_SOCKET not in os.environ and os.environ.get(_TAKEN, "") == os.environ.get(GRPC_SOCKET):
+    pid, _, endpoint = os.environ.get(_TAKEN, "").partition(":")
+    if endpoint and endpoint == os.environ.get(GRPC_SOCKET) and pid != str(os.getpid()):
         message = "this process was started by a Flame service, so it cannot serve that service's session"
         raise FlameError(FlameErrorCode.INVALID_STATE, message)
 
 
 def mark_taken() -> None:
     os.environ.pop(NATIVE_SOCKET, None)
-    os.environ[_TAKEN] = os.environ.get(GRPC_SOCKET, "")
+    os.environ[_TAKEN] = f"{os.getpid()}:{os.environ.get(GRPC_SOCKET, '')}"
 
 
 def as_output(value: object) -> bytes | None:

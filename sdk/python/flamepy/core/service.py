@@ -113,14 +113,14 @@ class FlameInstanceServicer:
         return types_pb2.Result(return_code=0)
 
     def OnTaskInvoke(self, request: Any, context: object) -> Any:
-        from flamepy.proto import types_pb2
+        from flamepy.proto import shim_pb2
 
         try:
             task = TaskContext(request.task_id, request.session_id, _optional(request, "input"))
             output = _instance.as_output(_completed(self._service.on_task_invoke(task)))
         except Exception as error:
-            return types_pb2.TaskResult(return_code=-1, message=message_of(error))
-        return types_pb2.TaskResult(return_code=0, output=output)
+            return shim_pb2.TaskResult(return_code=-1, message=message_of(error))
+        return shim_pb2.TaskResult(return_code=0, output=output)
 
     def OnSessionLeave(self, request: Any, context: object) -> Any:
         from flamepy.proto import types_pb2
