@@ -5,6 +5,7 @@ mod builtin;
 mod ctl;
 mod exec;
 mod inspect;
+mod leases;
 mod local;
 mod output;
 mod pack;
@@ -51,6 +52,12 @@ enum Command {
     Why(inspect::Target),
     /// Stop one task, or close a session and stop all of its tasks
     Cancel(inspect::Target),
+    /// Deploy, list and call apps, as HTTP clients see them
+    #[command(subcommand)]
+    App(leases::App),
+    /// Manage the leased sessions of those apps
+    #[command(subcommand)]
+    Session(leases::Session),
     /// Manage applications and sessions (also `flmctl`)
     Ctl(ctl::Ctl),
     /// Run empty tasks, to check or measure a cluster (also `flmping`)
@@ -101,6 +108,8 @@ fn run(command: Command) -> Result<()> {
             Command::Logs(logs) => logs.run().await,
             Command::Why(target) => target.why().await,
             Command::Cancel(target) => target.cancel().await,
+            Command::App(app) => app.run().await,
+            Command::Session(session) => session.run().await,
             Command::Ctl(ctl) => ctl.run().await,
             Command::Ping(ping) => ping.run().await,
             Command::Exec(exec) => exec.run().await,

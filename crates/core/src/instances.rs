@@ -154,9 +154,6 @@ impl Cluster {
         session.instances.insert(id);
         session.starting += 1;
         session.held += instance.reserved.resources;
-        if session.info.spec.is_lease() {
-            session.info.leased_instance = Some(id.0);
-        }
         node.instances.insert(id);
         node.used = node.used + instance.reserved;
         self.instances_by_application.entry(instance.application.clone()).or_default().insert(id);

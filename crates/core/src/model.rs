@@ -179,8 +179,6 @@ pub struct SessionInfo {
     pub last_task_at: Option<Millis>,
     /// When a lease ends if nothing more happens.
     pub expires_at: Option<Millis>,
-    /// The number of a lease's instance.
-    pub leased_instance: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

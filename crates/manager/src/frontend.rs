@@ -169,7 +169,7 @@ impl Frontend for Manager {
         let watch = Manager::watch_task(self, &session_id, task_id(&id)?, false).await.map_err(to_status)?;
         let current = (watch.task.state != flame_core::TaskState::Pending).then(|| Ok(watch.task.clone()));
         let changes = stream::try_unfold(watch, async |mut watch| {
-            Ok(watch.next().await?.map(|_| (watch.task.clone(), watch)))
+            Ok(watch.changed().await?.then(|| (watch.task.clone(), watch)))
         });
         let tasks = stream::iter(current).chain(changes);
         Ok(Response::new(

@@ -64,6 +64,10 @@ impl Manager {
         })
     }
 
+    pub fn cache_endpoint(&self) -> Option<&str> {
+        self.cache_endpoint.as_deref()
+    }
+
     /// Commits what is pending and closes the store.
     pub async fn stop(&self) {
         if self.call(|_, _| Ok(())).await.is_ok() {
@@ -77,6 +81,11 @@ impl Manager {
         act: impl FnOnce(&mut Cluster, Millis) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.with_engine(|engine| act(&mut engine.core, engine.now)).await
+    }
+
+    /// Runs housekeeping on the core. It does not count as a request.
+    pub fn tend(&self, act: impl FnOnce(&mut Cluster, Millis) + Send + 'static) {
+        self.send(|engine| act(&mut engine.core, engine.now));
     }
 
     pub async fn register_application(

@@ -15,4 +15,4 @@ mod validate;
 
 pub use handle::{Activity, Manager};
 pub use server::serve;
-pub use tasks::{TaskUpdate, TaskWatch};
+pub use tasks::TaskWatch;

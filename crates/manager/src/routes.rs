@@ -20,6 +20,8 @@ pub(crate) struct SessionRoutes {
     pub owners: RangeMap<TaskId, ClientId>,
     pub log_listeners: BTreeSet<ClientId>,
     pub watchers: HashMap<TaskId, Vec<Watcher>>,
+    /// What each running task last yielded, for those who start to watch it later.
+    pub latest_partials: HashMap<TaskId, Bytes>,
     /// Submissions that wait, in order, for the session to have room.
     waiting: VecDeque<Admission>,
 }
@@ -82,6 +84,7 @@ impl Engine {
             self.clients.send(*client, session, Message::Outcomes(native::Run::pack(first, part)));
         }
         routes.owners.remove(all.clone());
+        routes.latest_partials.retain(|task, _| !all.contains(task));
         if !routes.watchers.is_empty() {
             for (task, outcome) in all.zip(&outcomes.items) {
                 for watcher in routes.watchers.remove(&task).into_iter().flatten() {
@@ -113,10 +116,14 @@ impl Engine {
     }
 
     pub fn pass_on_partial(&mut self, session: SessionKey, partial: native::Partial) {
-        let Some(routes) = self.routes.get(session) else { return };
+        if !self.core.is_unfinished(session, partial.task) {
+            return;
+        }
+        let routes = self.routes.of(session);
         for watcher in routes.watchers.get(&partial.task).into_iter().flatten() {
             watcher.partials.as_ref().inspect(|partials| drop(partials.try_send(partial.data.clone())));
         }
+        routes.latest_partials.insert(partial.task, partial.data.clone());
         if let Some(client) = routes.owners.get(&partial.task) {
             self.clients.send_if_keeping_up(*client, session, Message::Partial(partial));
         }

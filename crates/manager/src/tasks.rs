@@ -8,21 +8,20 @@ use flame_core::*;
 use futures_util::{Stream, TryStreamExt};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::engine::Engine;
 use crate::handle::{Manager, stopping};
 use crate::routes::Watcher;
 
 /// Yields that may wait for a slow reader; further ones are skipped.
 const MAX_WAITING_PARTIALS: usize = 256;
 
-pub enum TaskUpdate {
-    /// [`TaskWatch::task`] has a new state.
-    State,
-    Partial(Bytes),
-}
-
 /// A task and its changes. Dropping it does not affect the task.
 pub struct TaskWatch {
     pub task: TaskInfo,
+    /// What it last yielded.
+    pub partial: Option<Bytes>,
+    /// Whether it was being stopped when the watch began.
+    pub is_cancelling: bool,
     running: Option<oneshot::Receiver<()>>,
     partials: Option<mpsc::Receiver<Bytes>>,
     finished: oneshot::Receiver<(Millis, Outcome)>,
@@ -35,11 +34,14 @@ impl TaskWatch {
         let (tell_partials, partials) = with_partials.then(|| mpsc::channel(MAX_WAITING_PARTIALS)).unzip();
         let watcher =
             Watcher { running: Some(tell_running), partials: tell_partials, finished: tell_finished };
-        (Self { task, running: Some(running), partials, finished }, watcher)
+        (
+            Self { task, partial: None, is_cancelling: false, running: Some(running), partials, finished },
+            watcher,
+        )
     }
 
-    /// The next change, or `None` once the task has ended. It is safe to cancel.
-    pub async fn next(&mut self) -> Result<Option<TaskUpdate>> {
+    /// Waits for a change, or returns `false` if the task has ended. It is safe to cancel.
+    pub async fn changed(&mut self) -> Result<bool> {
         while self.task.ended.is_none() {
             tokio::select! {
                 biased;
@@ -50,16 +52,16 @@ impl TaskWatch {
                     }
                     self.task.state = TaskState::Running;
                 }
-                Some(partial) = async { self.partials.as_mut()?.recv().await } => return Ok(Some(TaskUpdate::Partial(partial))),
+                Some(partial) = async { self.partials.as_mut()?.recv().await } => self.partial = Some(partial),
                 ended = &mut self.finished => {
                     let (at, outcome) = ended.map_err(|_| stopping())?;
                     self.task.state = outcome.status.state();
                     self.task.ended = Some((at, outcome));
                 }
             }
-            return Ok(Some(TaskUpdate::State));
+            return Ok(true);
         }
-        Ok(None)
+        Ok(false)
     }
 }
 
@@ -89,7 +91,7 @@ impl Manager {
                     Ok(session) => session,
                     Err(error) => return drop(reply.send(Err(error))),
                 };
-            let admission = move |engine: &mut crate::engine::Engine| {
+            let admission = move |engine: &mut Engine| {
                 if reply.is_closed() {
                     return;
                 }
@@ -109,12 +111,28 @@ impl Manager {
     }
 
     pub async fn task(&self, session_id: &str, id: TaskId) -> Result<TaskInfo> {
-        self.find_task(session_id, id, None).await
+        Ok(self.watch_task(session_id, id, false).await?.task)
     }
 
+    /// The watcher is in place before the store is read, so no change can fall between the two.
     pub async fn watch_task(&self, session_id: &str, id: TaskId, with_partials: bool) -> Result<TaskWatch> {
         let (mut watch, watcher) = TaskWatch::new(pending(id, None, 0), with_partials);
-        watch.task = self.find_task(session_id, id, Some(watcher)).await?;
+        let name = session_id.to_owned();
+        let enrol = move |engine: &mut Engine| {
+            let (key, mut partial) = (engine.core.session_key(&name)?, None);
+            if engine.core.is_unfinished(key, id) {
+                let routes = engine.routes.of(key);
+                let watchers = routes.watchers.entry(id).or_default();
+                watchers.retain(|other| !other.finished.is_closed());
+                watchers.push(watcher);
+                partial = routes.latest_partials.get(&id).cloned();
+            }
+            Ok((key, partial, engine.core.running_tasks(key).find(|(running, _)| *running == id)))
+        };
+        let (key, partial, running) = self.with_engine(enrol).await?;
+        let found = self.recorder.read(move |store| store.tasks(key, id..id.saturating_add(1))).await?.pop();
+        watch.task = marked(found.ok_or_else(|| no_such_task(session_id, id))?, running.is_some());
+        (watch.partial, watch.is_cancelling) = (partial, running.is_some_and(|(_, doomed)| doomed));
         Ok(watch)
     }
 
@@ -147,24 +165,6 @@ impl Manager {
             let is_running = running.contains(&task.id);
             marked(task, is_running)
         }))
-    }
-
-    /// The watcher is in place before the store is read, so no change can fall between the two.
-    async fn find_task(&self, session_id: &str, id: TaskId, watcher: Option<Watcher>) -> Result<TaskInfo> {
-        let name = session_id.to_owned();
-        let (key, is_running) = self
-            .with_engine(move |engine| {
-                let key = engine.core.session_key(&name)?;
-                if let Some(watcher) = watcher.filter(|_| engine.core.is_unfinished(key, id)) {
-                    let watchers = engine.routes.of(key).watchers.entry(id).or_default();
-                    watchers.retain(|other| !other.finished.is_closed());
-                    watchers.push(watcher);
-                }
-                Ok((key, engine.core.running_tasks(key).any(|(running, _)| running == id)))
-            })
-            .await?;
-        let found = self.recorder.read(move |store| store.tasks(key, id..id.saturating_add(1))).await?.pop();
-        found.map(|task| marked(task, is_running)).ok_or_else(|| no_such_task(session_id, id))
     }
 }
 

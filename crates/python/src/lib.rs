@@ -41,6 +41,11 @@ mod _native {
     }
 
     #[pyfunction]
+    fn local_api_key() -> Option<String> {
+        flame_wire::api_key::stored(&flame_wire::home::home())
+    }
+
+    #[pyfunction]
     fn descriptors() -> &'static [u8] {
         flame_wire::COMPATIBLE_DESCRIPTORS
     }

@@ -109,6 +109,17 @@ impl Client {
         call!(self, frontend.update_application(request))?.into_result()
     }
 
+    /// Registers the application, or updates it if it exists and differs.
+    pub async fn put_application(&self, name: &str, spec: ApplicationSpec) -> Result<()> {
+        match self.register_application(name, spec.clone()).await {
+            Err(error) if error.code != ErrorCode::AlreadyExists => Err(error),
+            Err(_) if self.application(name).await?.spec != spec.clone().with_defaults() => {
+                self.update_application(name, spec).await
+            }
+            Ok(()) | Err(_) => Ok(()),
+        }
+    }
+
     pub async fn unregister_application(&self, name: &str) -> Result<()> {
         let request = &v1::UnregisterApplicationRequest { name: name.into() };
         let unregister = |rpc: Rpc, again| async move {

@@ -224,7 +224,6 @@ impl From<v1::Session> for SessionInfo {
             events: status.events.into_iter().map(Into::into).collect(),
             last_task_at: status.last_task_at,
             expires_at: status.expires_at,
-            leased_instance: None,
         }
     }
 }

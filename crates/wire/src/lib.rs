@@ -1,11 +1,13 @@
 //! What Flame's processes agree on: messages, frames, addresses and configuration files.
 
+pub mod api_key;
 pub mod board;
 pub mod config;
 mod convert;
 pub mod endpoint;
 pub mod frame;
 pub mod home;
+pub mod lease_app;
 pub mod local;
 pub mod status;
 

@@ -2,7 +2,7 @@
 //!
 //! One program plays both parts: run by hand it is the client, and run by a worker it is the service.
 
-use flame_sdk::{ApplicationSpec, Client, ErrorCode, SessionSpec, service};
+use flame_sdk::{ApplicationSpec, Client, SessionSpec, service};
 use futures_util::TryStreamExt;
 
 const TASKS: u64 = 10_000;
@@ -25,13 +25,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         command: Some(std::env::current_exe()?.display().to_string()),
         ..Default::default()
     };
-    match client.register_application("pi", spec.clone()).await {
-        // An update is refused while another run has a session open, and then its program serves us too.
-        Err(error) if error.code == ErrorCode::AlreadyExists => {
-            drop(client.update_application("pi", spec).await)
-        }
-        registered => registered?,
-    }
+    client.put_application("pi", spec).await?;
 
     let session = client.create_session(SessionSpec::new("pi")).await?;
     let total = session.map(0..TASKS).try_fold(0, async |sum, hits: u64| Ok(sum + hits)).await;

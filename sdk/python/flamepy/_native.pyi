@@ -23,6 +23,9 @@ class NativeError(Exception):
 def client_config() -> _Dict:
     """`ClientConfig` of crates/wire, read anew, with the environment applied."""
 
+def local_api_key() -> str | None:
+    """The key of the cluster whose state is in FLAME_HOME."""
+
 def descriptors() -> bytes:
     """The serialised FileDescriptorSet of package flame.v1."""
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use flame_sdk::{ApplicationSchema, ApplicationSpec, Client, ErrorCode, Shim};
+use flame_sdk::{ApplicationSchema, ApplicationSpec, Client, Shim};
 use flame_worker::packages::{Format, unpack};
 use serde_json::{Value, json};
 
@@ -86,12 +86,7 @@ impl Deploy {
         }
         spec.url = Some(url.clone());
         if !self.dry_run {
-            match client.register_application(name, spec.clone()).await {
-                Err(error) if error.code == ErrorCode::AlreadyExists => {
-                    client.update_application(name, spec.clone()).await?
-                }
-                registered => registered?,
-            }
+            client.put_application(name, spec.clone()).await?;
         }
 
         let document = json!({"metadata": {"name": name}, "spec": spec});

@@ -87,7 +87,7 @@ impl ClusterConfig {
             max_history: size("limits.max_history", 4 << 30)?,
             max_logs: size("limits.max_logs", 256 << 20)?,
             max_packages: size("limits.max_packages", 10 << 30)?,
-            allow_private_files: cluster.get("allow_private_files")?.choice(&SWITCH)?.unwrap_or(false),
+            allow_private_files: cluster.get("allow_private_files")?.switch()?.unwrap_or(false),
             cache: CacheConfig::read(&cache, &home)?,
             warnings: document.warnings(),
             home,
@@ -98,9 +98,6 @@ impl ClusterConfig {
         self.endpoint.clone().unwrap_or(Address::loopback(CLIENT_PORT))
     }
 }
-
-const SWITCH: [(&str, bool); 6] =
-    [("true", true), ("false", false), ("yes", true), ("no", false), ("on", true), ("off", false)];
 
 fn settings(cluster: &Value) -> Result<Settings> {
     let default = Settings::default();

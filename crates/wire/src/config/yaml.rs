@@ -196,6 +196,17 @@ impl<'a> Value<'a> {
         })
     }
 
+    pub fn switch(&self) -> Result<Option<bool>> {
+        self.choice(&[
+            ("true", true),
+            ("false", false),
+            ("yes", true),
+            ("no", false),
+            ("on", true),
+            ("off", false),
+        ])
+    }
+
     pub fn items(&self) -> Result<Vec<Self>> {
         match self.content() {
             Content::Null => Ok(Vec::new()),

@@ -1,0 +1,64 @@
+//! The sessions that stateless calls share: one for each version and `setup`, closed when it is idle.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use flame_core::{Cluster, Event, Millis, Payload, Result, SessionKey, SessionSpec};
+
+use crate::Gateway;
+use crate::reply::random_name;
+
+pub const PREFIX: &str = "warm_";
+const IDLE: Millis = 60_000;
+/// Without a limit, a burst of quick calls to an app that names no CPU would start a process each.
+const MAX_INSTANCES: u32 = 32;
+
+#[derive(Default)]
+pub struct WarmSessions(Mutex<HashMap<(String, Payload), (SessionKey, String)>>);
+
+impl WarmSessions {
+    /// Runs on the core's task, so the session cannot close before the call is submitted.
+    pub fn get(&self, core: &mut Cluster, now: Millis, spec: SessionSpec) -> Result<(SessionKey, String)> {
+        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let purpose = (spec.application.clone(), spec.common_data.clone());
+        // One that has given up on starting instances would fail every call from now on.
+        let works = |key| {
+            core.open_session_info(key)
+                .is_some_and(|it| it.events.iter().all(|event| event.code != Event::GAVE_UP))
+        };
+        if let Some(session) = known.get(&purpose).filter(|(key, _)| works(*key)) {
+            return Ok(session.clone());
+        }
+        let id = random_name(PREFIX);
+        let key =
+            core.create_session(now, &id, SessionSpec { max_instances: Some(MAX_INSTANCES), ..spec })?;
+        known.insert(purpose, (key, id.clone()));
+        Ok((key, id))
+    }
+}
+
+/// Sessions are found by name, so that those of an earlier manager are closed too.
+pub async fn close_idle(gateway: Gateway) {
+    loop {
+        tokio::time::sleep(Duration::from_millis(IDLE / 4)).await;
+        let shared = gateway.clone();
+        gateway.manager.tend(move |core, now| {
+            let open: Vec<_> = core.open_sessions().filter_map(|key| core.open_session_info(key)).collect();
+            for session in open
+                .iter()
+                .filter(|it| it.id.starts_with(PREFIX) && it.counts.pending + it.counts.running == 0)
+            {
+                if session.last_task_at.unwrap_or(session.created) + IDLE <= now {
+                    let _ = core.close_session(now, session.key, true);
+                }
+            }
+            shared
+                .warm
+                .0
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .retain(|_, (key, _)| core.check_open(*key).is_ok());
+        });
+    }
+}
