@@ -14,6 +14,8 @@ Outcome = bytes | Failure | None
 
 # Characters. The end of a traceback says the most, so that is what is kept.
 MAX_TRACEBACK = 32 << 10
+# The attribute in which an exception may hold its own pickle, for a client that wants to raise it again.
+PICKLED_ERROR = "_flame_pickled"
 
 
 def message_of(error: BaseException) -> str:
@@ -38,7 +40,17 @@ def describe(error: BaseException) -> bytes:
     """A failure's details. They are JSON, so neither side has to pickle or rebuild the exception."""
     kind = type(error)
     module = "" if kind.__module__ in ("builtins", "__main__") else f"{kind.__module__}."
-    return json.dumps({"type": module + kind.__qualname__, "traceback": traceback_of(error)}).encode()
+    details = {"type": module + kind.__qualname__, "traceback": traceback_of(error)}
+    if pickled := vars(error).get(PICKLED_ERROR):
+        details["pickled"] = pickled.hex()
+    return json.dumps(details).encode()
+
+
+def pickled_error(failure: Failure) -> bytes | None:
+    try:
+        return bytes.fromhex(json.loads(failure[2] or b"")["pickled"])
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
 def task_error(failure: Failure) -> FlameError:

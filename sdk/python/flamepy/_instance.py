@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 import traceback
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, Any, Protocol
 
 from flamepy import _native
@@ -74,6 +74,8 @@ class Instance:
         self._pid = os.getpid()
         # The task whose synchronous code is on the stack, or 0.
         self.running = 0
+        # Hears of a task that was cancelled or timed out, which may be just after it has answered.
+        self.on_interrupt: Callable[[int], None] | None = None
         self._async_tasks: AsyncTasks | None = None
 
     def serve(self, handler: Handler) -> None:
@@ -131,6 +133,8 @@ class Instance:
             if kind == TASK:
                 if coroutine := start(handler, task, data):
                     self._asynchronous().run(task, coroutine)
+            elif kind == INTERRUPT and self.on_interrupt:
+                self.on_interrupt(task)
             elif kind == LEAVE:
                 return
 

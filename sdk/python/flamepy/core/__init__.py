@@ -3,64 +3,6 @@
 from typing import TYPE_CHECKING
 
 from flamepy._lazy import lazy_attributes
-from flamepy.core.client import (
-    Connection,
-    ConnectionInstance,
-    Session,
-    TaskWatcher,
-    close_session,
-    connect,
-    create_session,
-    get_application,
-    get_session,
-    list_applications,
-    list_executors,
-    list_nodes,
-    list_sessions,
-    open_session,
-    register_application,
-    unregister_application,
-)
-from flamepy.core.service import (
-    FLAME_INSTANCE_ENDPOINT,
-    ApplicationContext,
-    FlameInstanceServer,
-    FlameInstanceServicer,
-    FlameService,
-    SessionContext,
-    TaskContext,
-    run,
-)
-from flamepy.core.types import (
-    DEFAULT_FLAME_CACHE_ENDPOINT,
-    DEFAULT_FLAME_CONF,
-    DEFAULT_FLAME_ENDPOINT,
-    Application,
-    ApplicationAttributes,
-    ApplicationID,
-    ApplicationSchema,
-    ApplicationState,
-    CommonData,
-    Event,
-    FlameContext,
-    FlameContextRunner,
-    FlameError,
-    FlameErrorCode,
-    FlamePackage,
-    Message,
-    ResourceRequirement,
-    SessionAttributes,
-    SessionID,
-    SessionState,
-    Shim,
-    Task,
-    TaskID,
-    TaskInformer,
-    TaskInput,
-    TaskOutput,
-    TaskState,
-    short_name,
-)
 
 if TYPE_CHECKING:
     from flamepy.core.cache import (
@@ -74,24 +16,65 @@ if TYPE_CHECKING:
         update_object,
         upload_object,
     )
-else:
-    __getattr__, __dir__ = lazy_attributes(
-        __name__,
-        ["cache"],
-        {
-            "flamepy.core.cache": [
-                "ObjectRef",
-                "ObjectKey",
-                "WILDCARD_SESSION",
-                "put_object",
-                "get_object",
-                "update_object",
-                "patch_object",
-                "upload_object",
-                "download_object",
-            ]
-        },
+    from flamepy.core.client import (
+        Connection,
+        ConnectionInstance,
+        Session,
+        TaskWatcher,
+        close_session,
+        connect,
+        create_session,
+        get_application,
+        get_session,
+        list_applications,
+        list_executors,
+        list_nodes,
+        list_sessions,
+        open_session,
+        register_application,
+        unregister_application,
     )
+    from flamepy.core.service import (
+        FLAME_INSTANCE_ENDPOINT,
+        ApplicationContext,
+        FlameInstanceServer,
+        FlameInstanceServicer,
+        FlameService,
+        SessionContext,
+        TaskContext,
+        run,
+    )
+    from flamepy.core.types import (
+        DEFAULT_FLAME_CACHE_ENDPOINT,
+        DEFAULT_FLAME_CONF,
+        DEFAULT_FLAME_ENDPOINT,
+        Application,
+        ApplicationAttributes,
+        ApplicationID,
+        ApplicationSchema,
+        ApplicationState,
+        CommonData,
+        Event,
+        FlameContext,
+        FlameContextRunner,
+        FlameError,
+        FlameErrorCode,
+        FlamePackage,
+        Message,
+        ResourceRequirement,
+        SessionAttributes,
+        SessionID,
+        SessionState,
+        Shim,
+        Task,
+        TaskID,
+        TaskInformer,
+        TaskInput,
+        TaskOutput,
+        TaskState,
+        short_name,
+    )
+
 
 __all__ = [
     "DEFAULT_FLAME_CACHE_ENDPOINT",
@@ -156,3 +139,49 @@ __all__ = [
     "update_object",
     "upload_object",
 ]
+
+# `client` imports private modules that import `types`, so loading it here would make a cycle of them.
+if not TYPE_CHECKING:
+    _HOMES = {
+        "flamepy.core.client": [
+            "Connection",
+            "ConnectionInstance",
+            "Session",
+            "TaskWatcher",
+            "close_session",
+            "connect",
+            "create_session",
+            "get_application",
+            "get_session",
+            "list_applications",
+            "list_executors",
+            "list_nodes",
+            "list_sessions",
+            "open_session",
+            "register_application",
+            "unregister_application",
+        ],
+        "flamepy.core.service": [
+            "FLAME_INSTANCE_ENDPOINT",
+            "ApplicationContext",
+            "FlameInstanceServer",
+            "FlameInstanceServicer",
+            "FlameService",
+            "SessionContext",
+            "TaskContext",
+            "run",
+        ],
+        "flamepy.core.cache": [
+            "WILDCARD_SESSION",
+            "ObjectKey",
+            "ObjectRef",
+            "download_object",
+            "get_object",
+            "patch_object",
+            "put_object",
+            "update_object",
+            "upload_object",
+        ],
+    }
+    _HOMES["flamepy.core.types"] = set(__all__).difference(*_HOMES.values())
+    __getattr__, __dir__ = lazy_attributes(__name__, ["cache", "client", "service", "types"], _HOMES)

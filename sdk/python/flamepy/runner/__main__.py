@@ -1,0 +1,6 @@
+import sys
+
+from flamepy.runner.e2e import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,205 @@
+"""A Runner's application: registering it with the caller's code, and removing it again."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import site
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from flamepy._dispatch import log
+from flamepy._failures import attempting, call_error
+from flamepy._native import Client, NativeError
+from flamepy.core.cache import delete_objects
+from flamepy.core.client import ConnectionInstance
+from flamepy.core.types import DEFAULT_FLAME_RUNNER_TEMPLATE, FlameContext, FlameError, FlameErrorCode
+from flamepy.runner import _workspace
+from flamepy.runner._workspace import CALLER_VARIABLE, PACKAGE_VARIABLE, Workspace
+
+if TYPE_CHECKING:
+    from flamepy.runner._packing import Project
+    from flamepy.runner.storage import StorageBackend
+
+OWN_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+_RUNPY = ["-m", "flamepy.runner.runpy"]
+
+# What this process has packed, so that a second Runner of the same name also notices edits.
+_projects: dict[str, Project] = {}
+
+
+class Application:
+    """`is_ours` once this object has registered it, rather than found it."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.is_ours = False
+        self._variables: dict[str, str] = {}
+        self._storage: StorageBackend | None = None
+
+    def start(self, fail_if_exists: bool, dependencies: Sequence[str], python_version: str | None) -> None:
+        found = _find(self.name)
+        if not found and not self._register(dependencies, python_version):
+            found = _find(self.name)
+        if self.is_ours:
+            return
+        if fail_if_exists or not found:
+            raise FlameError(FlameErrorCode.ALREADY_EXISTS, f"Application '{self.name}' already exists")
+        self._variables = found["spec"]["environments"]
+        if found["owner"] and not (self._runs_here() or self.name in _projects or is_instance()):
+            log.warning(
+                "flame: another Runner is named %s, so tasks import its modules, not these", self.name
+            )
+
+    @property
+    def python_version(self) -> str:
+        asked = self._variables.get("FLAME_PYTHON_VERSION", OWN_PYTHON)
+        return ".".join(asked.strip().lower().removeprefix("python").split(".")[:2])
+
+    def workspace(self) -> Workspace:
+        """How a session that starts now finds the code as it is now."""
+        if self._runs_here():
+            return Workspace.of_this_process()
+        if project := _projects.get(self.name):
+            inside = (os.path.relpath(entry or ".", project.root) for entry in (*sys.path, str(project.root)))
+            edits = {path: source.decode("latin-1") for path, source in project.edited_sources().items()}
+            return Workspace(
+                [path for path in dict.fromkeys(inside) if project.has_directory(path)], None, edits
+            )
+        if caller := self._variables.get(CALLER_VARIABLE):
+            return Workspace.decode(caller)
+        return _workspace.entered
+
+    def remove(self) -> None:
+        with logging_errors(f"unregister {self.name}"):
+            self._unregister()
+        with logging_errors(f"delete the objects of {self.name}"):
+            delete_objects(f"{self.name}/*")
+        self._delete_package()
+        self.is_ours = False
+
+    def _runs_here(self) -> bool:
+        is_same_python = self._variables.get("FLAME_PYTHON") == sys.executable
+        return is_same_python and CALLER_VARIABLE in self._variables and _is_local()
+
+    def _register(self, dependencies: Sequence[str], python_version: str | None) -> bool:
+        """False if somebody else was quicker."""
+        context = FlameContext()
+        spec = self._from_template(context.runner.template or DEFAULT_FLAME_RUNNER_TEMPLATE)
+        variables = self._variables = spec["environments"]
+        variables["FLAME_PYTHON_VERSION"] = python_version or variables.get(
+            "FLAME_PYTHON_VERSION", OWN_PYTHON
+        )
+        is_standard = (spec["installer"] or "").lower() == "python" and spec["arguments"][-2:] == _RUNPY
+        if is_standard and _is_local() and self.python_version == OWN_PYTHON:
+            variables.setdefault("FLAME_PYTHON", sys.executable)
+            # Variables named PYTHON* choose the template, which must not be older than an installation.
+            variables["PYTHON_SITE_CHANGED"] = _last_installation()
+            if not dependencies and not context.package:
+                variables[CALLER_VARIABLE] = Workspace.of_this_process().encode()
+        try:
+            spec["url"] = None if CALLER_VARIABLE in variables else self._upload(context, dependencies)
+            _client().register_application(self.name, spec, True)
+        except NativeError as error:
+            # The winner of a race has the same URL, so the package must stay.
+            if error.args[0] == "ALREADY_EXISTS":
+                return False
+            self._delete_package()
+            raise _not_registered(error.args[1], error.args[0]) from None
+        except BaseException:
+            self._delete_package()
+            raise
+        self.is_ours = True
+        return True
+
+    def _from_template(self, template: str) -> dict[str, Any]:
+        if not (found := _find(template)):
+            raise _not_registered(
+                f"its template <{template}> is not registered; see `flmctl list -a`", "NOT_FOUND"
+            )
+        spec: dict[str, Any] = found["spec"]
+        spec["description"] = f"Runner application: {self.name}"
+        if directory := spec["working_directory"]:
+            spec["working_directory"] = f"{directory}/{self.name}"
+        return spec
+
+    def _upload(self, context: FlameContext, dependencies: Sequence[str]) -> str:
+        import tempfile
+
+        from flamepy.runner._packing import Project
+        from flamepy.runner.storage import create_storage_backend
+
+        storage = create_storage_backend(context.package.storage if context.package else None, self.name)
+        # An instance's own directory is empty, and its code is in its package.
+        root = os.getcwd() if os.listdir() else os.environ.get(PACKAGE_VARIABLE, os.getcwd())
+        project = Project(Path(root), context._excludes)
+        with tempfile.TemporaryDirectory(prefix="flame-") as scratch:
+            archive = Path(scratch, "package.tar.gz")
+            project.pack(archive, self.name, dependencies)
+            self._storage, _projects[self.name] = storage, project
+            return storage.upload(str(archive), f"{self.name}.tar.gz")
+
+    def _delete_package(self) -> None:
+        if self._storage:
+            self._storage.delete(f"{self.name}.tar.gz")
+            _projects.pop(self.name, None)
+        self._storage = None
+
+    def _unregister(self) -> None:
+        client = _client()
+        with attempting("unregister application"):
+            try:
+                client.unregister_application(self.name)
+            except NativeError as error:
+                if error.args[0] != "INVALID_STATE":
+                    raise
+                # Runners that reused the application, nested ones for example, leave their sessions open.
+                for session in client.sessions():
+                    if session["spec"]["application"] == self.name and not session["ended"]:
+                        client.close_session(session["id"], True)
+                client.unregister_application(self.name)
+
+
+@contextlib.contextmanager
+def logging_errors(action: str) -> Iterator[None]:
+    """One step of a clean-up, whose failure must not stop the others."""
+    try:
+        yield
+    except Exception as error:
+        log.warning("flame: could not %s: %s", action, error)
+
+
+def is_instance() -> bool:
+    return "FLAME_INSTANCE_ENDPOINT" in os.environ
+
+
+def _client() -> Client:
+    return ConnectionInstance.instance()._client
+
+
+def _is_local() -> bool:
+    """An instance is given an endpoint, so it can tell only from how its own application runs."""
+    return CALLER_VARIABLE in os.environ or _client().is_local()
+
+
+def _find(name: str) -> dict[str, Any] | None:
+    """An application whose owner is gone counts as absent, since registering replaces it."""
+    try:
+        found = _client().application(name)
+    except NativeError as error:
+        if error.args[0] == "NOT_FOUND":
+            return None
+        raise call_error("get application", *error.args) from None
+    return None if found["abandoned"] else found
+
+
+def _last_installation() -> str:
+    return str(
+        max((os.stat(path).st_mtime_ns for path in site.getsitepackages() if os.path.isdir(path)), default=0)
+    )
+
+
+def _not_registered(why: str, reason: str) -> FlameError:
+    return FlameError(FlameErrorCode.INTERNAL, f"Failed to register application: {why}", reason)

@@ -1,0 +1,169 @@
+"""Turning calls into tasks, at once or when the futures among their arguments have ended."""
+
+from __future__ import annotations
+
+import pickle
+import threading
+from collections import deque
+from collections.abc import Iterable
+from typing import Any
+
+from flamepy._dispatch import dispatcher
+from flamepy._lanes import Lane
+from flamepy.core.types import FlameError
+from flamepy.runner._encoding import (
+    INLINE_LIMIT,
+    SCALARS,
+    Deferred,
+    Pieces,
+    discard,
+    encode_call,
+    encode_plain_call,
+    pickled,
+    size_of,
+    store_pickle,
+)
+from flamepy.runner._results import CallFuture, ObjectFuture
+
+_INPUT_FAILED = "an input of this call failed: "
+_SHORT_TEXT = 256
+
+
+class Caller:
+    """Submits the calls of one service. If `is_ordered`, none overtakes one that waits for its inputs."""
+
+    def __init__(self, lane: Lane, prefix: str, is_ordered: bool) -> None:
+        self.lane = lane
+        self.prefix = prefix
+        self._is_ordered = is_ordered
+        # A call leaves this only once it is submitted, so an empty line means that there is none to wait for.
+        self.line: deque[_HeldCall] = deque()
+        self._advancing = threading.RLock()
+
+    def call(self, method: str | None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> ObjectFuture:
+        future = CallFuture()
+        self.submit(future, method, args, kwargs)
+        return ObjectFuture(future, self.prefix)
+
+    def submit(
+        self, future: CallFuture, method: str | None, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> None:
+        values = (*args, *kwargs.values()) if kwargs else args
+        if not self.line and are_plain(values):
+            future._submit(self.lane, encode_plain_call((method, args or None, kwargs or None)))
+        elif self.line or any(isinstance(value, ObjectFuture) for value in values):
+            self._hold(_HeldCall(self, future, method, args, kwargs))
+        else:
+            self.send(future, encode_call((method, args or None, kwargs or None)))
+
+    def send(self, future: CallFuture, call: Pieces) -> None:
+        if size_of(call) <= INLINE_LIMIT:
+            future._submit(self.lane, b"".join(call))
+            return
+        stored = store_pickle(self.prefix, call)
+        future.add_done_callback(lambda _: discard(stored))
+        future._submit(self.lane, stored.encode())
+
+    def release(self, call: _HeldCall) -> None:
+        """The call no longer waits for anything but its turn."""
+        if not self._is_ordered:
+            call.send()
+            return
+        with self._advancing:
+            while self.line and (first := self.line[0]).is_ready():
+                first.send()
+                # If that failed, a callback may have come through here in the meantime.
+                if self.line and self.line[0] is first:
+                    self.line.popleft()
+
+    def _hold(self, call: _HeldCall) -> None:
+        if self._is_ordered:
+            self.line.append(call)
+        call.watch()
+
+
+class _HeldCall:
+    def __init__(
+        self,
+        caller: Caller,
+        future: CallFuture,
+        method: str | None,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+    ) -> None:
+        self._caller = caller
+        self._future = future
+        self._method = method
+        self._args = [_frozen(value) for value in args]
+        self._kwargs = {name: _frozen(value) for name, value in kwargs.items()}
+        self._inputs = [value for value in (*args, *kwargs.values()) if isinstance(value, ObjectFuture)]
+        self._awaited = {value._future for value in self._inputs if not value.done()}
+        self._unsent = threading.Lock()
+
+    def watch(self) -> None:
+        if self._fail_with_any(value for value in self._inputs if value.done()) or not self._awaited:
+            self._caller.release(self)
+            return
+        for awaited in (self._future, *self._awaited):
+            # Going through the dispatcher keeps a failure from recursing down a long chain of calls.
+            awaited.add_done_callback(lambda ended: dispatcher().call_soon(lambda: self._hear(ended)))
+
+    def is_ready(self) -> bool:
+        return not self._awaited or self._future.done()
+
+    def send(self) -> None:
+        if not self._unsent.acquire(blocking=False):
+            return
+        try:
+            if not self._future.done():
+                args = tuple(map(_argument, self._args))
+                kwargs = {name: _argument(value) for name, value in self._kwargs.items()}
+                self._caller.send(self._future, encode_call((self._method, args or None, kwargs or None)))
+        except Exception as error:
+            self._future.set_exception(error)
+        # Otherwise the last future of a chain would keep every result before it alive.
+        self._args, self._kwargs, self._inputs = [], {}, []
+
+    def _hear(self, ended: Any) -> None:
+        if ended is not self._future:
+            self._fail_with_any([ObjectFuture(ended)])
+            self._awaited.discard(ended)
+        if self.is_ready():
+            self._caller.release(self)
+
+    def _fail_with_any(self, ended: Iterable[ObjectFuture]) -> bool:
+        try:
+            for value in ended:
+                value.wait()
+        except Exception as cause:
+            self._future.set_exception(_input_failure(cause))
+        return self._future.done()
+
+
+def are_plain(values: Iterable[Any]) -> bool:
+    for value in values:
+        kind = type(value)
+        if kind not in SCALARS and not ((kind is str or kind is bytes) and len(value) <= _SHORT_TEXT):
+            return False
+    return True
+
+
+def _frozen(value: Any) -> Any:
+    """An argument as it is now, since the caller may change it before the call is sent."""
+    if isinstance(value, ObjectFuture | str | bytes) or type(value) in SCALARS:
+        return value
+    return Deferred(pickle.loads, b"".join(pickled(value)))
+
+
+def _argument(value: Any) -> Any:
+    return value._as_argument() if isinstance(value, ObjectFuture) else value
+
+
+def _input_failure(cause: Exception) -> Exception:
+    if not isinstance(cause, FlameError) or cause.message.startswith(_INPUT_FAILED):
+        return cause.with_traceback(None)
+    error = FlameError(
+        cause.code, _INPUT_FAILED + cause.message, cause.reason, cause.remote_type, cause.remote_traceback
+    )
+    error.__cause__ = cause.with_traceback(None)
+    return error

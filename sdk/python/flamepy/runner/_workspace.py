@@ -1,0 +1,98 @@
+"""Where an instance finds the caller's code, and how it avoids an older version of it."""
+
+from __future__ import annotations
+
+import json
+import os
+import site
+import sys
+from dataclasses import asdict, dataclass, field
+from importlib import machinery
+
+# On an application that runs in its caller's own interpreter: the workspace of sessions that bring none.
+CALLER_VARIABLE = "FLAME_CALLER"
+PACKAGE_VARIABLE = "FLAME_APP_DIR"
+
+
+@dataclass
+class Workspace:
+    """With a `directory`, it is the caller's own. Without, paths are relative to the unpacked package."""
+
+    path: list[str] = field(default_factory=list)
+    directory: str | None = None
+    # Files that were edited after the package was made. Latin-1 carries any bytes.
+    edits: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of_this_process(cls) -> Workspace:
+        return cls([os.path.abspath(entry) for entry in sys.path], os.getcwd())
+
+    @classmethod
+    def decode(cls, text: str | bytes) -> Workspace:
+        return cls(**json.loads(text))
+
+    def encode(self) -> str:
+        # A worker would expand what follows a dollar sign in a variable.
+        return json.dumps(asdict(self)).replace("$", "\\u0024")
+
+    def enter(self) -> None:
+        global entered
+        entered = self
+        if self.directory:
+            os.chdir(self.directory)
+            sys.path[:] = self.path
+            _distrust_old_bytecode()
+        elif package := os.environ.get(PACKAGE_VARIABLE):
+            root = self._edited_copy(package) if self.edits else package
+            # An installed project keeps its place ahead of its own sources, unless those are newer.
+            at = sys.path.index(package) if root in sys.path else 0
+            sys.path[at:at] = [os.path.normpath(os.path.join(root, entry)) for entry in self.path]
+
+    def _edited_copy(self, package: str) -> str:
+        """The package is shared, so the edits go into a tree of links to it."""
+        import shutil
+        import tempfile
+
+        copy = tempfile.mkdtemp(prefix="edited-")
+        shutil.copytree(package, copy, symlinks=True, copy_function=os.symlink, dirs_exist_ok=True)
+        for relative, source in self.edits.items():
+            path = os.path.join(copy, relative)
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            with open(f"{path}.new", "wb") as file:
+                file.write(source.encode("latin-1"))
+            os.replace(f"{path}.new", path)
+        return copy
+
+
+# In an instance, the workspace of its session, which the services that it starts inherit.
+entered = Workspace()
+
+
+class _FreshLoader(machinery.SourceFileLoader):
+    """Python trusts a .pyc if the source's size and whole second match, so it misses a quick edit."""
+
+    def get_data(self, path: str) -> bytes:
+        if path.endswith(".pyc") and os.stat(path).st_mtime_ns <= os.stat(self.path).st_ctime_ns:
+            raise OSError("the source changed after this bytecode was written")
+        return super().get_data(path)
+
+    def set_data(self, path: str, data: object, *, _mode: int = 0o666) -> None:
+        """Leaves nothing in the caller's directories."""
+
+
+def _distrust_old_bytecode() -> None:
+    libraries = (os.path.dirname(os.__file__), *site.getsitepackages(), site.getusersitepackages())
+    finder_for = machinery.FileFinder.path_hook(
+        (machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES),
+        (_FreshLoader, machinery.SOURCE_SUFFIXES),
+        (machinery.SourcelessFileLoader, machinery.BYTECODE_SUFFIXES),
+    )
+
+    def hook(directory: str) -> machinery.FileFinder:
+        if directory.startswith(libraries):
+            raise ImportError("installed packages are left to the usual loader")
+        return finder_for(directory)  # type: ignore[return-value]
+
+    sys.path_hooks.insert(0, hook)
+    for directory in [known for known in sys.path_importer_cache if not known.startswith(libraries)]:
+        del sys.path_importer_cache[directory]

@@ -1,0 +1,282 @@
+"""The Runner and its services."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import operator
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+
+from flamepy._dispatch import log
+from flamepy.core.cache import ObjectRef, put_object
+from flamepy.core.client import Session, open_session
+from flamepy.core.types import FlameError, FlameErrorCode, ResourceRequirement, SessionAttributes, short_name
+from flamepy.runner._application import OWN_PYTHON, Application, is_instance, logging_errors
+from flamepy.runner._calls import Caller
+from flamepy.runner._echo import Echo
+from flamepy.runner._encoding import PROTOCOL, attach, discard
+from flamepy.runner._mapping import mapped
+from flamepy.runner._results import ObjectFuture, ObjectFutureIterator
+from flamepy.runner.types import RunnerContext, SessionContext
+
+__all__ = ["ObjectFuture", "ObjectFutureIterator", "Runner", "RunnerService"]
+
+ObjectFuture.__module__ = ObjectFutureIterator.__module__ = __name__
+
+
+class Runner:
+    """Makes the caller's code an application on the cluster, for as long as the Runner is open.
+
+    If an application of this name exists, it is used as it is, and left in place afterwards.
+
+    Args:
+        name: the application's name.
+        fail_if_exists: raise, rather than use an existing application.
+        dependencies: requirements to install for the tasks, if the directory has no project file.
+        python_version: the tasks' Python, such as "3.12". The default is the caller's.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        fail_if_exists: bool = False,
+        dependencies: Sequence[str] | None = None,
+        python_version: str | None = None,
+    ) -> None:
+        if isinstance(dependencies, str):
+            raise TypeError(f"dependencies must be a list of requirements, such as [{dependencies!r}]")
+        self._name = name
+        self._options = fail_if_exists, list(dependencies or ()), python_version
+        self._application = Application(name)
+        self._services: set[RunnerService] = set()
+        self._started_by: int | None = None
+        self._start()
+
+    def __enter__(self) -> Runner:
+        if self._started_by is None:
+            self._start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def service(
+        self,
+        execution_object: Any,
+        autoscale: bool | None = None,
+        warmup: int = 0,
+        resreq: ResourceRequirement | None = None,
+        *,
+        retries: int = 0,
+        timeout: float | None = None,
+        priority: int = 0,
+        concurrency: int = 1,
+        idle_timeout: float | None = None,
+    ) -> RunnerService:
+        """Puts a function, a class or an instance on the cluster. Only an instance keeps state.
+
+        Args:
+            autoscale: add processes while calls wait. The default, except for an instance.
+            warmup: processes to start at once; without `autoscale`, their fixed number.
+            resreq: what each process reserves. Without it, a process holds a CPU only while it works.
+            retries: further attempts for a call that raises, crashes or times out.
+            timeout: seconds that one attempt may run before it is stopped.
+            priority: services with a higher number get CPUs first.
+            concurrency: calls at once in one process, for `async def` code.
+            idle_timeout: makes it a lease: one process, never replaced, gone after this many idle seconds.
+        """
+        return RunnerService(
+            *(self, execution_object, autoscale, warmup, resreq),
+            retries=retries,
+            timeout=timeout,
+            priority=priority,
+            concurrency=concurrency,
+            idle_timeout=idle_timeout,
+        )
+
+    def get(self, futures: Iterable[ObjectFuture]) -> list[Any]:
+        """The values, in the order given."""
+        return [future.get() for future in list(futures)]
+
+    def ref(self, futures: Iterable[ObjectFuture]) -> list[ObjectRef]:
+        return [future.ref() for future in list(futures)]
+
+    def wait(self, futures: Iterable[ObjectFuture]) -> None:
+        """Raises the first failure, in the order given."""
+        for future in list(futures):
+            future.wait()
+
+    def select(self, futures: Iterable[ObjectFuture]) -> ObjectFutureIterator:
+        """The futures, in the order in which they end."""
+        return ObjectFutureIterator(futures)
+
+    def put_object(self, obj: Any) -> ObjectRef:
+        """Stores a value until the Runner closes. A task that is passed the reference gets the value."""
+        return put_object(f"{self._name}/shared", obj)
+
+    def close(self) -> None:
+        """If this Runner registered the application: stops its calls, and removes it and its objects."""
+        # A forked child that exits unwinds through its parent's `with` blocks.
+        if self._started_by != os.getpid():
+            return
+        self._started_by = None
+        if self._app_registered:
+            atexit.unregister(self.close)
+            for service in list(self._services):
+                service.close()
+            self._application.remove()
+
+    @property
+    def _app_registered(self) -> bool:
+        return self._application.is_ours
+
+    def _start(self) -> None:
+        self._application.start(*self._options)
+        self._started_by = os.getpid()
+        if self._app_registered:
+            atexit.register(self.close)
+
+
+class RunnerService:
+    """One session. Call it, or for a class or an instance its methods, to get an `ObjectFuture`."""
+
+    def __init__(
+        self,
+        app: Runner | str,
+        execution_object: Any,
+        autoscale: bool | None = None,
+        warmup: int = 0,
+        resreq: ResourceRequirement | None = None,
+        **options: Any,
+    ) -> None:
+        """`app` is a Runner or an application's name, and `options` are those of `Runner.service`."""
+        if isinstance(app, str):
+            app = Runner(app)
+        is_lease = options.get("idle_timeout") is not None
+        context = RunnerContext(
+            execution_object, None, False if is_lease and not autoscale else autoscale, warmup
+        )
+        if is_lease and context.autoscale:
+            raise ValueError("a service with an idle_timeout has one process, so it cannot autoscale")
+        self._runner = app
+        self._label = _label_of(execution_object)
+        self._is_function = callable(execution_object) and not isinstance(execution_object, type)
+        self._session, is_new = _open_session(app, context, resreq, options)
+        self._echo = Echo(self._label, self._session.id)
+        lane = self._session._lane
+        # An instance that echoed its own session would print each of its lines for ever.
+        if is_new or not is_instance():
+            lane.on_log = self._echo.hear
+        self._caller = Caller(lane, f"{app._name}/{self._session.id}", context.max_instances == 1)
+        app._services.add(self)
+        if not self._is_function:
+            self._add_methods(execution_object)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> ObjectFuture:
+        if not self._is_function:
+            raise self._not_callable()
+        return self._caller.call(None, args, kwargs)
+
+    def map(self, iterable: Iterable[Any], *, progress: bool = True) -> Iterator[Any]:
+        """The function's value for each item, in order. Items are taken only as there is room for them."""
+        if not self._is_function:
+            raise self._not_callable()
+        results = mapped(self._caller, iterable)
+        if not (progress and sys.stderr and sys.stderr.isatty()):
+            return results
+        from flamepy.runner._progress import with_progress
+
+        return with_progress(results, self._label, operator.length_hint(iterable), sys.stderr)
+
+    def close(self) -> None:
+        """Ends the session, and stops its unfinished calls."""
+        if self in self._runner._services:
+            self._runner._services.discard(self)
+            with logging_errors(f"close session {self._session.id}"):
+                self._session.close(force=True)
+            self._echo.flush()
+
+    def __repr__(self) -> str:
+        return f"<RunnerService {self._label} in session {self._session.id}>"
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "a RunnerService cannot be pickled: in a task, make a Runner of the same name and a new service"
+        )
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Callable[..., ObjectFuture]: ...
+
+    def _add_methods(self, target: Any) -> None:
+        for name in dir(target):
+            with contextlib.suppress(Exception):
+                if name.startswith("_") or not callable(getattr(target, name)):
+                    continue
+                if name == "close":
+                    log.warning(
+                        "flame: %s.close cannot be called, since close() ends the service", self._label
+                    )
+                else:
+                    setattr(self, name, _proxy(self._caller, name))
+
+    def _not_callable(self) -> TypeError:
+        return TypeError(f"the service of {self._label} is not callable; call one of its methods")
+
+
+def _proxy(caller: Caller, method: str) -> Callable[..., ObjectFuture]:
+    def call(*args: Any, **kwargs: Any) -> ObjectFuture:
+        return caller.call(method, args, kwargs)
+
+    call.__name__ = call.__qualname__ = method
+    return call
+
+
+def _open_session(
+    runner: Runner, context: RunnerContext, resreq: ResourceRequirement | None, options: dict[str, Any]
+) -> tuple[Session, bool]:
+    """Also says whether the session is new."""
+    application = runner._application
+    if runner._started_by is None:
+        raise FlameError(FlameErrorCode.INVALID_STATE, f"the Runner {application.name} is closed")
+    session_id = _fixed_session_id(context.execution_object) or short_name(application.name)
+    pickled = cloudpickle.dumps(context, PROTOCOL)
+    if application.python_version != OWN_PYTHON and b"CodeType" in pickled:
+        raise FlameError(
+            FlameErrorCode.INVALID_ARGUMENT,
+            f"{_label_of(context.execution_object)} would travel as bytecode of Python {OWN_PYTHON}, which "
+            f"the tasks' Python {application.python_version} cannot run; define it in an imported module",
+        )
+    limits = {"min_instances": context.min_instances, "max_instances": context.max_instances}
+    spec = SessionAttributes(application.name, resreq=resreq, **limits, **options)  # type: ignore[arg-type]
+    stored = put_object(
+        f"{application.name}/{session_id}", attach(pickled, application.workspace().encode().encode())
+    )
+    spec.common_data = stored.encode()
+    try:
+        session = open_session(session_id, spec)
+    except FlameError:
+        discard(stored)
+        raise
+    if not (is_new := session.common_data() == spec.common_data):
+        discard(stored)
+    return session, is_new
+
+
+def _fixed_session_id(target: Any) -> str | None:
+    fixed = getattr(target, "_session_context", None)
+    if isinstance(fixed, SessionContext):
+        return fixed.session_id
+    if fixed is not None:
+        log.warning("flame: _session_context is ignored, since it is not a flamepy.runner.SessionContext")
+    return None
+
+
+def _label_of(target: Any) -> str:
+    name = getattr(getattr(target, "func", target), "__name__", None)
+    return name if isinstance(name, str) else type(target).__name__

@@ -1,0 +1,56 @@
+"""The service behind `flmrun`, which runs a Runner's functions and objects."""
+
+from __future__ import annotations
+
+import logging
+import os
+
+from flamepy import _instance
+from flamepy.core.service import FlameService, SessionContext, TaskContext, run
+from flamepy.runner._host import Host, Output
+
+
+class FlameRunpyService(FlameService):
+    """The same service, for programs that run or extend it themselves."""
+
+    def on_session_enter(self, context: SessionContext) -> object:
+        self._host = Host()
+        session = {
+            "application": context.application.name,
+            "session_id": context.session_id,
+            "common_data": context.common_data(),
+            "concurrency": 1,
+        }
+        self._host.enter(session)
+        return True
+
+    def on_task_invoke(self, context: TaskContext) -> Output:
+        return self._host.invoke(int(context.task_id) if context.task_id.isdecimal() else 0, context.input)
+
+    def on_session_leave(self) -> object:
+        self._host.leave()
+        return True
+
+
+def preload() -> None:
+    """Imports, once in the template, what many instances would each import."""
+    import asyncio  # noqa: F401
+
+    import flamepy._instance_async
+    import flamepy.runner.executor  # noqa: F401
+
+
+def main() -> None:
+    level = logging.getLevelName(os.environ.get("FLAME_LOG", "info").upper())
+    logging.getLogger("flamepy").setLevel(level if isinstance(level, int) else logging.INFO)
+    if not os.environ.get(_instance.NATIVE_SOCKET):
+        run(FlameRunpyService())
+        return
+    instance = _instance.Instance()
+    host = Host(instance.partial)
+    instance.on_interrupt = host.undo
+    instance.serve(host)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,139 @@
+"""Running scripts on the cluster, through `flmexec`. It gives no security isolation."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import json
+from concurrent.futures import Future
+from typing import Any
+
+from flamepy._failures import Outcome
+from flamepy._futures import TaskFuture
+from flamepy.core.client import Session, create_session, open_session
+from flamepy.core.types import FlameError, FlameErrorCode, ResourceRequirement
+
+_APPLICATION = "flmexec"
+
+
+@dataclasses.dataclass(frozen=True)
+class SandboxAttr:
+    """`language` is "python" or "shell", and `runtime` a Python version or a shell's name."""
+
+    language: str
+    runtime: str | None = None
+    min_instances: int = 0
+    max_instances: int | None = None
+    resreq: ResourceRequirement | None = None
+
+
+@dataclasses.dataclass
+class SandboxOutput:
+    """What a script wrote to its standard output."""
+
+    data: bytes
+
+    def text(self, encoding: str = "utf-8") -> str:
+        return self.data.decode(encoding)
+
+
+class Sandbox:
+    """A session in which each script runs as a new process in a new directory. Use `create` or `open`."""
+
+    def __init__(self, session: Session, attr: SandboxAttr) -> None:
+        self._session: Session | None = session
+        self._attr = attr
+
+    @classmethod
+    def create(cls, attr: SandboxAttr) -> Sandbox:
+        attr = _normalised(attr)
+        session = create_session(
+            _APPLICATION,
+            json.dumps(dataclasses.asdict(attr)).encode(),
+            min_instances=attr.min_instances,
+            max_instances=attr.max_instances,
+            resreq=attr.resreq,
+        )
+        return cls(session, attr)
+
+    @classmethod
+    def open(cls, sandbox_id: str) -> Sandbox:
+        session = open_session(sandbox_id)
+        if session.application != _APPLICATION:
+            raise _invalid(f"session <{sandbox_id}> is not a script sandbox: it runs {session.application}")
+        if not (described := session.common_data()):
+            raise _invalid("sandbox attr is missing from session common_data")
+        try:
+            fields = json.loads(described)
+            resreq = fields.pop("resreq", None)
+            attr = _normalised(SandboxAttr(**fields, resreq=resreq and ResourceRequirement(**resreq)))
+        except (AttributeError, FlameError, TypeError, ValueError):
+            raise _invalid("session common_data is not a Sandbox attr") from None
+        return cls(session, attr)
+
+    def __enter__(self) -> Sandbox:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def attr(self) -> SandboxAttr:
+        return self._attr
+
+    @property
+    def sandbox_id(self) -> str:
+        return self._open_session().id
+
+    def run_code(self, code: str, input: bytes | None = None) -> SandboxOutput:
+        """Runs a script with `input` on its standard input. Its exit status is ignored."""
+        return self.submit_code(code, input).result()
+
+    def submit_code(self, code: str, input: bytes | None = None) -> Future[SandboxOutput]:
+        session = self._open_session()
+        if not isinstance(input, bytes | None):
+            raise _invalid("input must be bytes or None")
+        script: dict[str, Any] = {"language": self._attr.language, "code": code}
+        script["input"] = None if input is None else list(input)
+        if self._attr.runtime is not None:
+            script["runtime"] = self._attr.runtime
+        future = _ScriptFuture()
+        future._submit(session._lane, json.dumps(script, separators=(",", ":")).encode())
+        return future
+
+    def close(self) -> None:
+        """Ends the session for every handle, and stops its running scripts."""
+        session, self._session = self._session, None
+        if session:
+            session.close(force=True)
+
+    def _open_session(self) -> Session:
+        if self._session is None:
+            raise FlameError(FlameErrorCode.INVALID_STATE, "sandbox is closed")
+        return self._session
+
+
+class _ScriptFuture(TaskFuture[SandboxOutput]):
+    def _finished(self, ticket: int, outcome: Outcome) -> None:
+        if isinstance(outcome, tuple):
+            super()._finished(ticket, outcome)
+            return
+        try:
+            self.set_result(SandboxOutput(bytes(list(json.loads(outcome)["data"])) if outcome else b""))
+        except (LookupError, TypeError, ValueError):
+            self.set_exception(
+                FlameError(FlameErrorCode.INTERNAL, "response is not valid flmexec output JSON")
+            )
+
+
+def _normalised(attr: SandboxAttr) -> SandboxAttr:
+    if not isinstance(attr, SandboxAttr):
+        raise _invalid("attr must be a SandboxAttr")
+    language = str(attr.language).strip().lower()
+    if language not in ("python", "shell"):
+        raise _invalid(f"language must be 'python' or 'shell', not {attr.language!r}")
+    return dataclasses.replace(attr, language=language, resreq=copy.copy(attr.resreq))
+
+
+def _invalid(message: str) -> FlameError:
+    return FlameError(FlameErrorCode.INVALID_ARGUMENT, message)
