@@ -1,0 +1,1 @@
+"""How files reach an app's disk, and leave it."""

@@ -1,0 +1,39 @@
+"""The two libraries that an app may be written with: flamepy.lease and inferencesh."""
+
+import asyncio
+import contextlib
+import importlib
+import mimetypes
+import sys
+
+from pydantic import BaseModel, create_model
+
+from flamepy.lease._app import BaseApp, BaseAppOutput, Metadata
+from flamepy.lease._file import File
+from flamepy.lease._files import incoming
+
+file_classes: list[type] = [File]
+
+
+def prepare() -> None:
+    """Does once, before any fork, what every instance would otherwise do at its start."""
+    inferencesh = importlib.import_module("inferencesh")
+    incoming.guard(inferencesh.File)
+    file_classes.append(inferencesh.File)
+    mimetypes.init()
+    # Both import their insides on first use.
+    sample = create_model("Sample", __base__=BaseAppOutput, file=(File | None, None), words=(list[str], []))
+    sample.model_validate({}).model_dump_json()
+    with contextlib.closing(asyncio.new_event_loop()) as loop:
+        loop.run_until_complete(asyncio.sleep(0))
+    asyncio.set_event_loop(None)
+
+
+def metadata_class(app_class: type) -> type[BaseModel]:
+    theirs: type[BaseModel] = getattr(sys.modules.get("inferencesh"), "Metadata", Metadata)
+    return Metadata if issubclass(app_class, BaseApp) else theirs
+
+
+def is_base_class(owner: type) -> bool:
+    """Whether its methods are a library's, and so not functions of the app."""
+    return owner in BaseApp.__mro__ or owner is getattr(sys.modules.get("inferencesh"), "BaseApp", None)
