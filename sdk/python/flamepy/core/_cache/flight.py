@@ -1,0 +1,61 @@
+"""Uploads over Arrow Flight."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from flamepy.core._cache.errors import cache_error
+from flamepy.core._cache.reference import ObjectRef
+from flamepy.core._cache.tables import NativeTable
+
+
+@functools.lru_cache(maxsize=64)
+def connect(endpoint: str, ca_file: str | None) -> Any:
+    import pyarrow.flight
+
+    scheme, _, address = endpoint.rpartition("://")
+    if scheme not in ("grpcs", "grpc+tls", "https"):
+        return pyarrow.flight.FlightClient(f"grpc://{address}")
+    roots = Path(ca_file).read_bytes() if ca_file else None
+    return pyarrow.flight.FlightClient(f"grpc+tls://{address}", tls_root_certs=roots)
+
+
+os.register_at_fork(after_in_child=connect.cache_clear)
+
+
+def opaque_batch(pieces: Sequence[bytes | memoryview]) -> Any:
+    import pyarrow
+
+    schema = pyarrow.schema([("version", pyarrow.uint64()), ("data", pyarrow.binary())])
+    return pyarrow.record_batch([[0], [b"".join(pieces)]], schema=schema)
+
+
+def put_table(endpoint: str, key: str, table: NativeTable) -> ObjectRef:
+    import pyarrow.flight
+
+    return upload(connect(endpoint, None), pyarrow.flight.FlightDescriptor.for_path(key), table)
+
+
+def upload(client: Any, descriptor: Any, table: NativeTable) -> ObjectRef:
+    import pyarrow.flight
+
+    try:
+        writer, replies = client.do_put(descriptor, table.schema)
+        with writer:
+            for batch in table.batches:
+                writer.write_batch(batch)
+            writer.done_writing()
+            reply = replies.read()
+    except pyarrow.ArrowKeyError as error:
+        raise cache_error("NOT_FOUND", str(error)) from None
+    except pyarrow.ArrowInvalid as error:
+        raise cache_error("INVALID_ARGUMENT", str(error)) from None
+    except pyarrow.flight.FlightUnavailableError as error:
+        raise cache_error("UNAVAILABLE", f"cannot reach the object cache: {error}") from None
+    if reply is None:
+        raise ValueError("No result metadata received from cache server")
+    return ObjectRef.decode(reply.to_pybytes())
