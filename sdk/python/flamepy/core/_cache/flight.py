@@ -13,8 +13,13 @@ from flamepy.core._cache.reference import ObjectRef
 from flamepy.core._cache.tables import NativeTable
 
 
-@functools.lru_cache(maxsize=64)
 def connect(endpoint: str, ca_file: str | None) -> Any:
+    return _connect(endpoint, ca_file, os.getpid())
+
+
+@functools.cache
+def _connect(endpoint: str, ca_file: str | None, pid: int) -> Any:
+    """A forked child must neither use nor drop its parent's clients: closing one waits for lost threads."""
     import pyarrow.flight
 
     scheme, _, address = endpoint.rpartition("://")
@@ -22,9 +27,6 @@ def connect(endpoint: str, ca_file: str | None) -> Any:
         return pyarrow.flight.FlightClient(f"grpc://{address}")
     roots = Path(ca_file).read_bytes() if ca_file else None
     return pyarrow.flight.FlightClient(f"grpc+tls://{address}", tls_root_certs=roots)
-
-
-os.register_at_fork(after_in_child=connect.cache_clear)
 
 
 def opaque_batch(pieces: Sequence[bytes | memoryview]) -> Any:

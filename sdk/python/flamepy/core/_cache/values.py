@@ -7,7 +7,7 @@ import sys
 from types import SimpleNamespace
 from typing import Any
 
-from flamepy.core._cache import tables, tensors
+from flamepy.core._cache import tensors
 from flamepy.core._cache.tables import is_instance
 
 _PICKLE, _TENSOR, _TABLE, _ARRAY, _BATCH = (b"FLM%c" % number for number in range(5))
@@ -19,7 +19,7 @@ ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 
 
 def encode(value: Any) -> list[bytes | memoryview]:
-    """Pieces to be joined. Large ones are the value's own memory, so it must not change until they are sent."""
+    """Pieces to be joined. Large ones are the value's own memory, not copies."""
     if type(value) in ATOMS:
         return _pickled(pickle.Pickler, value)
     if type(value) is getattr(sys.modules.get("numpy"), "ndarray", None) and tensors.is_plain(value):
