@@ -1,0 +1,102 @@
+"""Clusters in temporary homes, on loopback ports of their own."""
+
+import contextlib
+import json
+import os
+import random
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from suite.workload import CPUS
+
+ROOT = Path(__file__).resolve().parents[3]
+COMMANDS = Path(sys.executable).parent
+RESOURCES = ("--resources", f"cpu={CPUS}")
+API_KEY = "key-for-benchmarks"
+WAIT_SECONDS = 60
+
+
+class Cluster:
+    """Runs nothing until asked. This process and its children are its clients."""
+
+    def __init__(self, stack: contextlib.ExitStack) -> None:
+        self._stack = stack
+        self._home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.port = _free_ports(3)
+        endpoint, cache = f"http://127.0.0.1:{self.port}", f"grpc://127.0.0.1:{self.port + 2}"
+        sections = {"cluster": {"endpoint": endpoint}, "cache": {"endpoint": cache}}
+        (self._home / "flame-cluster.yaml").write_text(json.dumps(sections))
+        os.environ.update(
+            FLAME_HOME=str(self._home),
+            FLAME_ENDPOINT=endpoint,
+            FLAME_CACHE_ENDPOINT=cache,
+            FLAME_API_KEY=API_KEY,
+        )
+
+    def up(self) -> int:
+        """Starts everything in one process, and returns its id."""
+        described = self._home / "run/cluster.json"
+        arguments = ("up", *RESOURCES)
+        return self._start(arguments, lambda: described.exists() and json.loads(described.read_text())["pid"])
+
+    def up_apart(self) -> int:
+        """Starts a process for each server, and returns the manager's id."""
+        self._start(("cache",), lambda: _is_listening(self.port + 2))
+        manager = self._start(("manager",), lambda: _is_listening(self.port + 1))
+        self._start(
+            ("worker", *RESOURCES), lambda: json.loads(run("flame", "status", "-ojson"))["ready_nodes"]
+        )
+        return manager
+
+    def _start(self, arguments: tuple[str, ...], is_ready: Callable[[], object]) -> int:
+        process = self._stack.enter_context(subprocess.Popen([str(COMMANDS / "flame"), *arguments]))
+        self._stack.callback(process.terminate)
+        wait_until(lambda: process.poll() is not None or is_ready(), f"`flame {arguments[0]}` to start")
+        if process.returncode is not None:
+            raise RuntimeError(f"`flame {arguments[0]}` exited with status {process.returncode}")
+        return process.pid
+
+
+@contextlib.contextmanager
+def new_cluster() -> Iterator[Cluster]:
+    with contextlib.ExitStack() as stack:
+        yield Cluster(stack)
+
+
+@contextlib.contextmanager
+def running_cluster() -> Iterator[None]:
+    with new_cluster() as cluster:
+        cluster.up()
+        yield
+
+
+def run(command: str, *arguments: object) -> str:
+    return subprocess.check_output([str(COMMANDS / command), *map(str, arguments)], text=True)
+
+
+def wait_until(condition: Callable[[], object], what: str) -> None:
+    give_up = time.monotonic() + WAIT_SECONDS
+    while not condition():
+        if time.monotonic() > give_up:
+            raise TimeoutError(f"waited {WAIT_SECONDS} s for {what}")
+        time.sleep(0.02)
+
+
+def _is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def _free_ports(count: int) -> int:
+    """The first of several in a row, below those that the kernel gives to outgoing connections."""
+    for first in random.sample(range(12_000, 32_000), 100):
+        with contextlib.suppress(OSError), contextlib.ExitStack() as held:
+            for port in range(first, first + count):
+                held.enter_context(socket.socket()).bind(("127.0.0.1", port))
+            return first
+    raise RuntimeError(f"found no {count} free ports in a row")

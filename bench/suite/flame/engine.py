@@ -1,0 +1,69 @@
+"""The engine alone, with clients and services in Rust."""
+
+import json
+import re
+import subprocess
+import time
+from collections.abc import Iterator
+
+from suite.flame import processes
+from suite.flame.cluster import ROOT, new_cluster, run, running_cluster, wait_until
+from suite.workload import Round, check, workload
+
+ROUND_TRIP_PROGRAM = ROOT / "target/release/round-trip"
+
+
+def ping_rate(count: int) -> float:
+    """By flmping's own clock, which runs from the first submission to the last result."""
+    fields = dict(re.findall(r"^(\w+): +(\S+)", run("flmping", "-p", "-t", count), re.MULTILINE))
+    check(fields["Succeeded"], f"{count}/{count}")
+    return float(fields["Throughput"])
+
+
+@workload(full=1_000_000, quick=10_000)
+def ping() -> Iterator[Round]:
+    with running_cluster():
+        yield ping_rate
+
+
+@workload(full=1000, quick=50)
+def round_trip() -> Iterator[Round]:
+    if not ROUND_TRIP_PROGRAM.exists():
+        raise FileNotFoundError(f"{ROUND_TRIP_PROGRAM} is missing; `cargo build --release` makes it")
+
+    def measure(count: int) -> float:
+        return float(json.loads(subprocess.check_output([ROUND_TRIP_PROGRAM, str(count)]))["median_seconds"])
+
+    with running_cluster():
+        yield measure
+
+
+@workload(full=5_000_000, quick=20_000)
+def long_run() -> Iterator[Round]:
+    def measure(count: int) -> dict[str, float]:
+        # A peak cannot be read twice, so each round has a new manager, warmed by a short run.
+        with new_cluster() as cluster:
+            manager = cluster.up_apart()
+            ping_rate(count // 100)
+            short, long = (tasks / ping_rate(tasks) for tasks in (count // 10, count))
+            return {"growth": long / short, "peak": processes.peak_memory(manager)}
+
+    yield measure
+
+
+@workload(full=3000, quick=200)
+def idle() -> Iterator[Round]:
+    """A cluster that has done some work, and now has no session."""
+    with new_cluster() as cluster:
+        server = cluster.up()
+        at_rest = processes.family(server)
+        ping_rate(1000)
+        wait_until(lambda: processes.family(server) <= at_rest, "the instances to exit")
+
+        def measure(milliseconds: int) -> float:
+            members = processes.family(server)
+            before, began = sum(map(processes.cpu_seconds, members)), time.perf_counter()
+            time.sleep(milliseconds / 1000)
+            return (sum(map(processes.cpu_seconds, members)) - before) / (time.perf_counter() - began)
+
+        yield measure

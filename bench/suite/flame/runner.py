@@ -1,0 +1,78 @@
+"""The Python Runner."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from flamepy.runner import Runner
+
+from suite import rounds
+from suite.flame.cluster import run, running_cluster
+from suite.workload import Round, workload
+
+
+@contextmanager
+def new_runner() -> Iterator[Runner]:
+    with running_cluster(), Runner("bench") as runner:
+        yield runner
+
+
+@workload(full=50_000, quick=1000)
+def call_rate() -> Iterator[Round]:
+    with new_runner() as runner:
+        double = runner.service(rounds.double)
+        yield rounds.task_rate(lambda numbers: runner.get([double(number) for number in numbers]))
+
+
+@workload(full=200_000, quick=2000)
+def map_rate() -> Iterator[Round]:
+    with new_runner() as runner:
+        yield rounds.task_rate(runner.service(rounds.double).map)
+
+
+@workload(full=1000, quick=50)
+def round_trip() -> Iterator[Round]:
+    with new_runner() as runner:
+        double = runner.service(rounds.double)
+        yield rounds.round_trip(lambda number: double(number).get())
+
+
+@workload(full=1000, quick=50)
+def stateful_call() -> Iterator[Round]:
+    with new_runner() as runner:
+        counter = runner.service(rounds.Counter())
+        yield rounds.stateful_call(lambda amount: counter.add(amount).get())
+
+
+@workload(full=7, quick=1)
+def new_instance() -> Iterator[Round]:
+    with new_runner() as runner:
+        yield rounds.new_instance(
+            lambda: runner.service(rounds.Counter()),
+            lambda counter, amount: counter.add(amount).get(),
+            lambda counter: counter.close(),
+        )
+
+
+@workload(full=3, quick=1)
+def cold_start() -> Iterator[Round]:
+    """The script starts the local cluster itself, each time in a home that has never had one."""
+
+    def enter_new_home() -> None:
+        os.environ["FLAME_HOME"] = home = tempfile.mkdtemp()
+        # A context with no endpoint hides any that ~/.flame/flame.yaml has.
+        contexts = {"current-context": "local", "contexts": [{"name": "local"}]}
+        Path(home, "flame.yaml").write_text(json.dumps(contexts))
+
+    def reset() -> None:
+        run("flame", "down")
+        enter_new_home()
+
+    enter_new_home()
+    try:
+        yield rounds.cold_start("first_on_flame", reset)
+    finally:
+        run("flame", "down")

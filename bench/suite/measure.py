@@ -1,0 +1,37 @@
+"""Runs one workload in this process: `python -m suite.measure WORKLOAD quick|full RESULT_FILE`."""
+
+import importlib
+import json
+import signal
+import sys
+from pathlib import Path
+
+from suite.workload import ONLY_SERIES, Workload
+
+ROUNDS = 3
+WARM_UP_FRACTION = 5
+
+
+def measure(workload: Workload, quick: bool) -> dict[str, list[float]]:
+    size, rounds = (workload.quick_size, 1) if quick else (workload.full_size, ROUNDS)
+    series: dict[str, list[float]] = {}
+    with workload.prepare() as one_round:
+        one_round(max(1, size // WARM_UP_FRACTION))
+        for _ in range(rounds):
+            values = one_round(size)
+            for name, value in (values if isinstance(values, dict) else {ONLY_SERIES: values}).items():
+                series.setdefault(name, []).append(value)
+    return series
+
+
+def main(name: str, mode: str, result_file: str) -> None:
+    # A workload that is stopped still stops its cluster.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    module, _, function = name.rpartition(".")
+    workload: Workload = getattr(importlib.import_module(f"suite.{module}"), function)
+    series = measure(workload, mode == "quick")
+    Path(result_file).write_text(json.dumps(series))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

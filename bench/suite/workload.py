@@ -1,0 +1,48 @@
+"""What a workload is, and what they all measure and check with."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+
+# Every system gets this many.
+CPUS = len(os.sched_getaffinity(0))
+ONLY_SERIES = "value"
+
+# Takes a size, such as a number of tasks, and gives one value or several named ones.
+Round = Callable[[int], float | dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Workload:
+    prepare: Callable[[], AbstractContextManager[Round]]
+    full_size: int
+    quick_size: int
+
+
+def workload(*, full: int, quick: int) -> Callable[[Callable[[], Iterator[Round]]], Workload]:
+    """For a generator that sets up, yields the function that measures one round, and cleans up."""
+    return lambda generator: Workload(contextmanager(generator), full, quick)
+
+
+def check(actual: object, expected: object) -> None:
+    if actual != expected:
+        raise AssertionError(f"wrong result: {actual!r:.200} in place of {expected!r:.200}")
+
+
+class Stopwatch:
+    """Times each `with` block."""
+
+    def __init__(self) -> None:
+        self._laps: list[float] = []
+
+    def __enter__(self) -> None:
+        self._began = time.perf_counter()
+
+    def __exit__(self, *_: object) -> None:
+        self._laps.append(time.perf_counter() - self._began)
+
+    def median(self) -> float:
+        return statistics.median(self._laps)
