@@ -50,7 +50,7 @@ class AsyncClient:
             first = await self._submit({**_requests.opening(app, function, input, fields), "wait": True})
             async with contextlib.AsyncExitStack() as on_failure:
                 session = await on_failure.enter_async_context(AsyncSession(self, app, first))
-                checked(first)
+                _requests.check_opening(first, app, function, input)
                 on_failure.pop_all()
             return session
 

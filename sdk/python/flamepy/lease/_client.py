@@ -57,7 +57,7 @@ class Client:
         first = self._submit({**_requests.opening(app, function, input, fields), "wait": True})
         with contextlib.ExitStack() as on_failure:
             session = on_failure.enter_context(Session(self, app, first))
-            checked(first)
+            _requests.check_opening(first, app, function, input)
             on_failure.pop_all()
         return session
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlsplit
 
-from flamepy.lease._errors import LeaseError
+from flamepy.lease._errors import LeaseError, TaskFailedError, checked
 from flamepy.lease._records import Task
 
 # For how long a task's stream is tried again after it breaks, as it does when the manager restarts.
@@ -59,6 +59,15 @@ def opening(app: str, function: str | None, input: object, fields: Mapping[str, 
     """Naming `run` outright with no input tells the gateway that the app need not accept the call."""
     function = function or app.partition(":")[2] or "run"
     return {**fields, "app": app, "function": function, "input": input, "session": "new"}
+
+
+def check_opening(first: Task, app: str, function: str | None, input: object) -> None:
+    """If the caller asked for no call, the session is what matters, and it outlives a failed one."""
+    try:
+        checked(first)
+    except TaskFailedError:
+        if function or input is not None or ":" in app:
+            raise
 
 
 def continuing(app: str, first: Task, function: object, input: object) -> dict[str, Any]:

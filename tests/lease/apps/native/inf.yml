@@ -1,0 +1,3 @@
+name: native
+resources:
+  ram: 64000000
