@@ -2,6 +2,9 @@
 
 import contextlib
 import json
+import linecache
+import re
+import sys
 import traceback
 from collections.abc import Iterator, Mapping
 
@@ -60,7 +63,7 @@ def task_error(failure: Failure) -> FlameError:
         # A service in another language may send details of its own kind.
         with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
             remote = json.loads(details)
-            remote_type, remote_traceback = str(remote["type"]), str(remote["traceback"])
+            remote_type, remote_traceback = str(remote["type"]), _with_sources(str(remote["traceback"]))
     message = message or "Task failed without error message"
     return FlameError(FlameErrorCode.INTERNAL, message, reason, remote_type, remote_traceback)
 
@@ -78,6 +81,18 @@ def attempting(action: str, codes: Mapping[str, FlameErrorCode] | None = None) -
         reason, message = native.args
         code = (codes or {}).get(reason, FlameErrorCode.INTERNAL)
         raise FlameError(code, f"failed to {action}: {message}", reason) from None
+
+
+def _with_sources(remote_traceback: str) -> str:
+    """Adds the lines of this program's script or notebook cells, which a worker has no file for."""
+    script = getattr(sys.modules.get("__main__"), "__file__", None)
+
+    def completed(frame: re.Match[str]) -> str:
+        is_ours = frame[1] == script or frame[1] in linecache.cache
+        line = linecache.getline(frame[1], int(frame[2])).strip() if is_ours else ""
+        return f"{frame[0]}    {line}\n" if line else frame[0]
+
+    return re.sub(r'(?m)^  File "(.+)", line (\d+), in .+\n(?!    )', completed, remote_traceback)
 
 
 def _encodable(text: str) -> str:

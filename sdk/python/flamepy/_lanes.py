@@ -66,6 +66,19 @@ class Lane:
                 self._rest_if_idle()
             raise call_error("create task", *error.args) from None
 
+    def beside(self, inbox: _native.Inbox) -> _native.Lane:
+        """A bare lane into the same session, for a thread that collects its own results in bulk."""
+        try:
+            with self._lock:
+                if self._refusal:
+                    raise _native.NativeError(*self._refusal)
+                # What the instances print still comes through this one.
+                if self._native is None:
+                    self._open()
+            return self._client().lane(self.session_key, self._session_id, inbox, 0, False)
+        except _native.NativeError as error:
+            raise call_error("create task", *error.args) from None
+
     def cancel(self, ticket: int) -> None:
         """Stops the task. Its receiver still gets an outcome."""
         if native := self._native:

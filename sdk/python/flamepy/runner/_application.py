@@ -17,13 +17,12 @@ from flamepy.core.cache import delete_objects
 from flamepy.core.client import ConnectionInstance
 from flamepy.core.types import DEFAULT_FLAME_RUNNER_TEMPLATE, FlameContext, FlameError, FlameErrorCode
 from flamepy.runner import _workspace
-from flamepy.runner._workspace import CALLER_VARIABLE, PACKAGE_VARIABLE, Workspace
+from flamepy.runner._workspace import CALLER_VARIABLE, OWN_PYTHON, PACKAGE_VARIABLE, Workspace
 
 if TYPE_CHECKING:
     from flamepy.runner._packing import Project
     from flamepy.runner.storage import StorageBackend
 
-OWN_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _RUNPY = ["-m", "flamepy.runner.runpy"]
 
 # What this process has packed, so that a second Runner of the same name also notices edits.
@@ -52,11 +51,6 @@ class Application:
             log.warning(
                 "flame: another Runner is named %s, so tasks import its modules, not these", self.name
             )
-
-    @property
-    def python_version(self) -> str:
-        asked = self._variables.get("FLAME_PYTHON_VERSION", OWN_PYTHON)
-        return ".".join(asked.strip().lower().removeprefix("python").split(".")[:2])
 
     def workspace(self) -> Workspace:
         """How a session that starts now finds the code as it is now."""
@@ -89,14 +83,11 @@ class Application:
         context = FlameContext()
         spec = self._from_template(context.runner.template or DEFAULT_FLAME_RUNNER_TEMPLATE)
         variables = self._variables = spec["environments"]
-        variables["FLAME_PYTHON_VERSION"] = python_version or variables.get(
-            "FLAME_PYTHON_VERSION", OWN_PYTHON
-        )
+        version = python_version or variables.get("FLAME_PYTHON_VERSION", OWN_PYTHON)
+        variables["FLAME_PYTHON_VERSION"] = version
         is_standard = (spec["installer"] or "").lower() == "python" and spec["arguments"][-2:] == _RUNPY
-        if is_standard and _is_local() and self.python_version == OWN_PYTHON:
-            variables.setdefault("FLAME_PYTHON", sys.executable)
-            # Variables named PYTHON* choose the template, which must not be older than an installation.
-            variables["PYTHON_SITE_CHANGED"] = _last_installation()
+        if is_standard and _is_local() and _minor(version) == OWN_PYTHON:
+            variables.update(_own_interpreter() | variables)
             if not dependencies and not context.package:
                 variables[CALLER_VARIABLE] = Workspace.of_this_process().encode()
         try:
@@ -195,10 +186,20 @@ def _find(name: str) -> dict[str, Any] | None:
     return None if found["abandoned"] else found
 
 
-def _last_installation() -> str:
-    return str(
-        max((os.stat(path).st_mtime_ns for path in site.getsitepackages() if os.path.isdir(path)), default=0)
-    )
+def _minor(version: str) -> str:
+    return ".".join(version.strip().lower().removeprefix("python").split(".")[:2])
+
+
+def _own_interpreter() -> dict[str, str]:
+    """The variables with which a worker starts Python as this process was started."""
+    searched = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    installations = (os.stat(path).st_mtime_ns for path in site.getsitepackages() if os.path.isdir(path))
+    return {
+        "FLAME_PYTHON": sys.executable,
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, searched)),
+        # Variables named PYTHON* choose the template process, which must be newer than the last installation.
+        "PYTHON_SITE_CHANGED": str(max(installations, default=0)),
+    }
 
 
 def _not_registered(why: str, reason: str) -> FlameError:

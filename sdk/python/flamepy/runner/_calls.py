@@ -16,17 +16,17 @@ from flamepy.runner._encoding import (
     SCALARS,
     Deferred,
     Pieces,
+    are_plain,
     discard,
+    dumps,
     encode_call,
     encode_plain_call,
-    pickled,
     size_of,
     store_pickle,
 )
 from flamepy.runner._results import CallFuture, ObjectFuture
 
 _INPUT_FAILED = "an input of this call failed: "
-_SHORT_TEXT = 256
 
 
 class Caller:
@@ -140,19 +140,11 @@ class _HeldCall:
         return self._future.done()
 
 
-def are_plain(values: Iterable[Any]) -> bool:
-    for value in values:
-        kind = type(value)
-        if kind not in SCALARS and not ((kind is str or kind is bytes) and len(value) <= _SHORT_TEXT):
-            return False
-    return True
-
-
 def _frozen(value: Any) -> Any:
     """An argument as it is now, since the caller may change it before the call is sent."""
     if isinstance(value, ObjectFuture | str | bytes) or type(value) in SCALARS:
         return value
-    return Deferred(pickle.loads, b"".join(pickled(value)))
+    return Deferred(pickle.loads, dumps(value))
 
 
 def _argument(value: Any) -> Any:

@@ -21,19 +21,22 @@ class Echo:
         self._allowance = float(_BURST_LINES)
         self._updated = time.monotonic()
         self._skipped = 0
+        self._is_closed = False
         self._lock = threading.RLock()
 
     def hear(self, instance: str, is_stderr: bool, text: str) -> None:
         with self._lock:
             *lines, rest = (self._unfinished.pop((instance, is_stderr), "") + text).split("\n")
-            if len(rest) >= _MAX_LINE:
+            if len(rest) >= _MAX_LINE or (rest and self._is_closed):
                 lines.append(rest)
             elif rest:
                 self._unfinished[instance, is_stderr] = rest
             self._show(instance, lines)
 
-    def flush(self) -> None:
+    def close(self) -> None:
+        """Holds nothing back from now on."""
         with self._lock:
+            self._is_closed = True
             while self._unfinished:
                 (instance, _), line = self._unfinished.popitem()
                 self._show(instance, [line])

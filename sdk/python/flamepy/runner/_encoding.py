@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import contextlib
 import pickle
-from collections.abc import Callable
-from types import SimpleNamespace
+from collections.abc import Callable, Iterable
+from types import CodeType, SimpleNamespace
 from typing import Any
 
 import cloudpickle
@@ -35,6 +35,8 @@ _STORED_PICKLE = b"FLM\x00"
 # Neither a pickle nor a reference ends with this byte.
 _HAS_ATTACHMENT = b"\xff"
 _MAX_REF_BYTES = 4096
+# Looking through more than this takes longer than it saves.
+_PLAIN_TEXT, _PLAIN_ITEMS, _PLAIN_DEPTH = 1024, 8, 2
 
 
 class Deferred:
@@ -47,10 +49,25 @@ class Deferred:
         return self._call
 
 
+def _reduce_code(code: CodeType) -> tuple[Any, ...]:
+    make, fields = cloudpickle.Pickler.dispatch_table[CodeType](code)
+    return make, tuple(code.co_filename if field == "<dynamic-code>" else field for field in fields)
+
+
+class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Keeps the file names of code, which newer versions of cloudpickle drop, and tracebacks need."""
+
+    dispatch_table = cloudpickle.Pickler.dispatch_table.new_child({CodeType: _reduce_code})
+
+
+def dumps(value: Any) -> bytes:
+    return b"".join(pickled(value))
+
+
 def pickled(value: Any) -> Pieces:
     """Large pieces are the value's own memory, so it must not change until they are sent."""
     written: list[Any] = []
-    cloudpickle.Pickler(SimpleNamespace(write=written.append), PROTOCOL).dump(value)
+    Pickler(SimpleNamespace(write=written.append), PROTOCOL).dump(value)
     if len(written) == 1:
         return written
     return [piece.raw() if isinstance(piece, pickle.PickleBuffer) else piece for piece in written]
@@ -86,8 +103,20 @@ def as_ref(value: Any) -> ObjectRef | None:
     return None
 
 
+def are_plain(values: Iterable[Any], depth: int = _PLAIN_DEPTH) -> bool:
+    """Whether all are small and of built-in types, for which pickle is much faster than cloudpickle."""
+    for value in values:
+        kind = type(value)
+        if kind in SCALARS or ((kind is str or kind is bytes) and len(value) <= _PLAIN_TEXT):
+            continue
+        if not depth or not (kind is tuple or kind is list or kind is dict) or len(value) > _PLAIN_ITEMS:
+            return False
+        if not are_plain(value, depth - 1) or (kind is dict and not are_plain(value.values(), depth - 1)):
+            return False
+    return True
+
+
 def encode_plain_call(call: Call) -> bytes:
-    """Only for arguments of built-in types, for which plain pickle is several times faster."""
     return CALL_START + pickle.dumps(call, PROTOCOL)[:-1] + _CALL_END
 
 
@@ -102,9 +131,9 @@ def decode_call(data: bytes) -> Call:
 
 
 def encode_result(prefix: str, value: Any) -> bytes:
-    kind = type(value)
-    if kind in SCALARS or (kind in (str, bytes) and len(value) < INLINE_LIMIT // 4):
+    if are_plain((value,)):
         return pickle.dumps(value, PROTOCOL)
+    kind = type(value)
     library = kind.__module__.partition(".")[0]
     # The cache converts these to Arrow, and what comes back must not depend on the size.
     if library in ("polars", "pyarrow") or hasattr(kind, "to_arrow"):

@@ -1,20 +1,25 @@
-"""`map`: one task for each item, without a future for each."""
+"""`map`: one task for each item, submitted and collected in batches, without a future for each."""
 
 from __future__ import annotations
 
+import itertools
 import pickle
+import time
 from collections import deque
-from collections.abc import Generator, Iterable
-from queue import SimpleQueue
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
+from flamepy import _native
 from flamepy._dispatch import before_blocking
-from flamepy._failures import Outcome, task_error
+from flamepy._failures import Outcome, attempting, task_error
+from flamepy._lanes import RESULTS
 from flamepy.core.cache import ObjectRef
-from flamepy.runner._calls import Caller, are_plain
+from flamepy.runner._calls import Caller
 from flamepy.runner._encoding import (
     INLINE_LIMIT,
     PICKLE_START,
+    SCALARS,
+    are_plain,
     discard,
     encode_call,
     encode_plain_call,
@@ -25,105 +30,110 @@ from flamepy.runner._results import CallFuture, ObjectFuture
 
 # Tasks in flight. Each result widens the window by one, so a consumer that stops early wastes little.
 _FIRST_WINDOW, _WIDEST_WINDOW = 1024, 16384
-# An item counts as one more task for each of these in its size, so the window bounds bytes too,
-_BYTES_PER_PLACE = 16 << 10
-# but huge items still run side by side.
-_MOST_PLACES = _FIRST_WINDOW // 16
+# Large items narrow the window to about this many bytes, but always leave a few to run side by side.
+_WINDOW_BYTES, _NARROWEST_WINDOW = 256 << 20, 16
+# Items are taken in batches that double while they are this quick, so a slow iterable holds none back.
+_LARGEST_BATCH, _QUICK_SECONDS = 512, 0.005
 
 
-class _Outcomes:
-    """Holds outcomes until their turn."""
+class Map:
+    """It has a lane and an inbox of its own, which the consumer's thread reads."""
 
-    def __init__(self) -> None:
-        self.arrived: dict[int, Outcome] = {}
-        self._wanted = -1
-        self._bell: SimpleQueue[None] = SimpleQueue()
-        self._is_forked = False
+    def __init__(self, caller: Caller) -> None:
+        self._caller = caller
+        self._inbox = _native.Inbox()
+        self._lane = caller.lane.beside(self._inbox)
+        self._tickets = 0
+        # Each unanswered item's ticket or, if it needs one, its future.
+        self._flying: deque[int | ObjectFuture] = deque()
+        self._arrived: dict[int | ObjectFuture, Outcome] = {}
+        self._batch = 1
+        self._batch_bytes = 0
+        self._affordable = _WIDEST_WINDOW
 
-    def wait_for(self, ticket: int) -> None:
-        before_blocking()
-        self._wanted = ticket
-        while ticket not in self.arrived:
-            if self._is_forked:
-                self.arrived[ticket] = "INVALID_STATE", "a map cannot go on in a forked child", None
+    def results(self, iterable: Iterable[Any]) -> Generator[Any, None, None]:
+        """Cancels what is still in flight when an item fails or the consumer stops."""
+        flying, arrived, items = self._flying, self._arrived, iter(iterable)
+        has_more, window = True, _FIRST_WINDOW
+        with attempting("map"):
+            try:
+                while has_more or flying:
+                    room = min(window, _WIDEST_WINDOW, self._affordable) - len(flying)
+                    if may_submit := has_more and room > 0:
+                        has_more = self._submit(items, min(room, self._batch))
+                    self._collect(wait=not may_submit)
+                    while flying and flying[0] in arrived:
+                        output = arrived.pop(flying.popleft())
+                        window += 1
+                        is_inline = type(output) is bytes and output.startswith(PICKLE_START)
+                        yield pickle.loads(output) if is_inline else _stored_value(output)  # type: ignore[arg-type]
+            finally:
+                self._cancel()
+
+    def _submit(self, items: Iterator[Any], count: int) -> bool:
+        """Says whether there may be more items."""
+        started, self._batch_bytes = time.monotonic(), 0
+        calls = [
+            encode_plain_call((None, (item,), None)) if type(item) in SCALARS else self._encode(item)
+            for item in itertools.islice(items, count)
+        ]
+        is_quick = time.monotonic() - started < _QUICK_SECONDS
+        self._batch = min(2 * self._batch, _LARGEST_BATCH) if is_quick else max(self._batch // 2, 1)
+        self._affordable = max(_WINDOW_BYTES * count // (self._batch_bytes + 1), _NARROWEST_WINDOW)
+        for kind, run in itertools.groupby(calls, type):
+            if kind is bytes:
+                self._send(list(run))  # type: ignore[arg-type]
             else:
-                self._bell.get()
+                self._flying.extend(run)  # type: ignore[arg-type]
+        return len(calls) == count
 
-    def _finished(self, ticket: int, outcome: Outcome) -> None:
-        self.arrived[ticket] = outcome
-        if ticket == self._wanted:
-            self._bell.put(None)
-
-    def _yielded(self, ticket: int, index: int, data: bytes) -> None:
-        """A generator's items also come with its result."""
-
-    def _forked(self) -> None:
-        self._is_forked = True
-
-
-def mapped(caller: Caller, items: Iterable[Any]) -> Generator[Any, None, None]:
-    """Cancels what is still in flight when an item fails or the consumer stops."""
-    outcomes = _Outcomes()
-    arrived, submit = outcomes.arrived, caller.lane.submit
-    # A ticket or, for an item that needs one, a future; and the places that it takes.
-    flying: deque[tuple[Any, int]] = deque()
-    room = window = _FIRST_WINDOW
-
-    def start(item: Any) -> tuple[int | ObjectFuture, int]:
-        if caller.line or isinstance(item, ObjectFuture):
-            return caller.call(None, (item,), {}), 1
-        call = encode_call((None, (item,), None))
-        size = size_of(call)
-        places = min(1 + size // _BYTES_PER_PLACE, _MOST_PLACES)
+    def _encode(self, item: Any) -> bytes | ObjectFuture:
+        args = (item,)
+        if are_plain(args):
+            return encode_plain_call((None, args, None))
+        if isinstance(item, ObjectFuture):
+            return self._caller.call(None, args, {})
+        call = encode_call((None, args, None))
+        self._batch_bytes += (size := size_of(call))
         if size <= INLINE_LIMIT:
-            return submit(b"".join(call), outcomes), places
-        caller.send(future := CallFuture(), call)
-        return ObjectFuture(future), places
+            return b"".join(call)
+        self._caller.send(future := CallFuture(), call)
+        return ObjectFuture(future)
 
-    def result(task: int | ObjectFuture) -> Any:
-        if isinstance(task, int):
-            if task not in arrived:
-                outcomes.wait_for(task)
-            output = arrived.pop(task)
-        else:
-            task.wait()
-            output = task._future.result()
-        if not isinstance(output, bytes):
-            raise task_error(output or ("INTERNAL", "the task gave no output", None))
-        return pickle.loads(output) if output.startswith(PICKLE_START) else _take_stored(output)
+    def _send(self, calls: list[bytes]) -> None:
+        while True:
+            taken = self._lane.submit_some(calls)
+            self._flying.extend(range(self._tickets, self._tickets + taken))
+            self._tickets += taken
+            if not (calls := calls[taken:]):
+                return
+            self._lane.wait_for_room()
 
-    try:
-        for item in items:
-            args = (item,)
-            if are_plain(args) and not caller.line:
-                flying.append((submit(encode_plain_call((None, args, None)), outcomes), 1))
-            else:
-                flying.append(start(item))
-            room -= flying[-1][1]
-            while flying and (room <= 0 or flying[0][0] in arrived):
-                task, places = flying[0]
-                value = result(task)
-                flying.popleft()
-                room += places
-                if window < _WIDEST_WINDOW:
-                    window, room = window + 1, room + 1
-                yield value
-        while flying:
-            value = result(flying[0][0])
-            flying.popleft()
-            yield value
-    finally:
+    def _collect(self, wait: bool) -> None:
+        first = self._flying[0] if self._flying else None
+        if isinstance(first, ObjectFuture) and (wait or first.done()):
+            first.wait()
+            self._arrived[first], wait = first._future.result(), False
+        if wait:
+            before_blocking()
+        for kind, _, ticket, outcomes in self._inbox.take(None if wait else 0):
+            if kind == RESULTS:
+                self._arrived.update(enumerate(outcomes, ticket))
+
+    def _cancel(self) -> None:
         # Last first, so that stopping one task does not start the next.
-        for task, _ in reversed(flying):
-            if not isinstance(task, int):
+        for task in reversed(self._flying):
+            if isinstance(task, ObjectFuture):
                 task.cancel()
-            elif task not in arrived:
-                caller.lane.cancel(task)
+            elif task not in self._arrived:
+                self._lane.cancel(task)
 
 
-def _take_stored(output: bytes) -> Any:
-    """Nobody else has this reference, so the object can go as soon as it is read."""
-    ref = ObjectRef.decode(output)
+def _stored_value(outcome: Outcome) -> Any:
+    """Nobody else has the reference, so the object can go as soon as it is read."""
+    if isinstance(outcome, tuple):
+        raise task_error(outcome)
+    ref = ObjectRef.decode(outcome or b"")
     value = fetch_once(ref)
     discard(ref)
     return value

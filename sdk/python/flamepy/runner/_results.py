@@ -126,6 +126,9 @@ class ObjectFuture:
     def _output(self, timeout: float | None) -> bytes | ObjectRef:
         try:
             return self._ref or self._future.result(timeout)
+        except FlameError as error:
+            # The frames of the waiting say nothing about the failure.
+            raise error.with_traceback(None) from error.__cause__
         except futures.CancelledError:
             raise FlameError(FlameErrorCode.INTERNAL, "the task was cancelled", "CANCELLED") from None
         except futures.TimeoutError:

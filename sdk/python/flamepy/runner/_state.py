@@ -9,13 +9,12 @@ import pickle
 import threading
 from typing import Any, Protocol
 
-import cloudpickle
-
 from flamepy._native import Client, NativeError
 from flamepy.core._cache.errors import CacheError
 from flamepy.core.cache import ObjectRef, get_object, update_object
 from flamepy.core.client import ConnectionInstance
-from flamepy.runner._encoding import PROTOCOL, Deferred, attach, detach
+from flamepy.core.types import FlameError
+from flamepy.runner._encoding import PROTOCOL, Deferred, Pickler, attach, detach, dumps
 from flamepy.runner.types import RunnerContext
 
 # State up to this size travels with every result.
@@ -49,7 +48,7 @@ class CachedState:
         return self._context.execution_object
 
     def commit(self, output: bytes, may_carry: bool) -> bytes:
-        update_object(self._ref, cloudpickle.dumps(self._context, PROTOCOL))
+        update_object(self._ref, dumps(self._context))
         return output
 
     def undo(self, task: int) -> None:
@@ -120,7 +119,9 @@ class CarriedState:
 
     def close(self) -> None:
         # The context is gone if the Runner has closed, and writing would bring it back.
-        with contextlib.suppress(NativeError):
+        if timer := self._timer:
+            timer.cancel()
+        with contextlib.suppress(FlameError, NativeError):
             if self._snapshot != self._cached and not _client().session(self._session_id)["ended"]:
                 self._catch_up()
 
@@ -137,7 +138,7 @@ class CarriedState:
             context.execution_object = Deferred(_restore, self._class, snapshot)
             # If the write is cut short, what the cache holds is unknown.
             self._cached = None
-            update_object(self._ref, attach(cloudpickle.dumps(context, PROTOCOL), self._workspace))
+            update_object(self._ref, attach(dumps(context), self._workspace))
             self._cached = snapshot
 
     def _recover(self, first_task: int) -> None:
@@ -160,7 +161,7 @@ class CarriedState:
         return file.getvalue()
 
 
-class _SnapshotPickler(cloudpickle.Pickler):  # type: ignore[misc]
+class _SnapshotPickler(Pickler):
     """Leaves out the service's class: one from a script is pickled with its code, which is slow."""
 
     def __init__(self, file: io.BytesIO, kind: type) -> None:

@@ -12,6 +12,7 @@ from importlib import machinery
 # On an application that runs in its caller's own interpreter: the workspace of sessions that bring none.
 CALLER_VARIABLE = "FLAME_CALLER"
 PACKAGE_VARIABLE = "FLAME_APP_DIR"
+OWN_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
 @dataclass
@@ -22,6 +23,8 @@ class Workspace:
     directory: str | None = None
     # Files that were edited after the package was made. Latin-1 carries any bytes.
     edits: dict[str, str] = field(default_factory=dict)
+    # The version of Python whose bytecode the session's object holds, if it holds any.
+    bytecode: str | None = None
 
     @classmethod
     def of_this_process(cls) -> Workspace:
@@ -38,9 +41,14 @@ class Workspace:
     def enter(self) -> None:
         global entered
         entered = self
+        if self.bytecode not in (None, OWN_PYTHON):
+            raise RuntimeError(
+                f"the service came as bytecode of Python {self.bytecode}, which this Python {OWN_PYTHON} "
+                "cannot run; use one version on both sides, or define the service in an imported module"
+            )
         if self.directory:
             os.chdir(self.directory)
-            sys.path[:] = self.path
+            sys.path[:] = dict.fromkeys([*self.path, *sys.path])
             _distrust_old_bytecode()
         elif package := os.environ.get(PACKAGE_VARIABLE):
             root = self._edited_copy(package) if self.edits else package

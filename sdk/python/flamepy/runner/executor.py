@@ -12,12 +12,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 from typing import Any, ParamSpec, TypeVar
 
-import cloudpickle
-
 from flamepy._dispatch import dispatcher
 from flamepy._failures import PICKLED_ERROR, Outcome, pickled_error, task_error
 from flamepy.core.types import ResourceRequirement, short_name
-from flamepy.runner._encoding import PROTOCOL, decode_result
+from flamepy.runner._encoding import decode_result, dumps
 from flamepy.runner._results import CallFuture
 from flamepy.runner.runner import Runner
 
@@ -68,7 +66,7 @@ class Executor(futures.Executor):
         atexit.register(self.shutdown)
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> futures.Future[T]:
-        function = fn.pickled if isinstance(fn, _PickledOnce) else cloudpickle.dumps(fn, PROTOCOL)
+        function = fn.pickled if isinstance(fn, _PickledOnce) else dumps(fn)
         future = _ValueFuture()
         with self._lock:
             if self._is_shut_down:
@@ -116,7 +114,7 @@ class _PickledOnce:
     """Spares `map` from pickling its function for every item."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.pickled: bytes = cloudpickle.dumps(function, PROTOCOL)
+        self.pickled = dumps(function)
 
     def __call__(self, *args: Any) -> Any:
         return _load(self.pickled)(*args)
@@ -154,5 +152,5 @@ def executor(function: bytes, /, *args: Any, **kwargs: Any) -> Any:
         return (_load if len(function) <= _KEPT_FUNCTION_BYTES else pickle.loads)(function)(*args, **kwargs)
     except Exception as error:
         with contextlib.suppress(Exception):
-            setattr(error, PICKLED_ERROR, cloudpickle.dumps(error, PROTOCOL))
+            setattr(error, PICKLED_ERROR, dumps(error))
         raise

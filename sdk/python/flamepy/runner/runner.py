@@ -4,24 +4,24 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import dataclasses
 import operator
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-import cloudpickle
-
 from flamepy._dispatch import log
 from flamepy.core.cache import ObjectRef, put_object
 from flamepy.core.client import Session, open_session
 from flamepy.core.types import FlameError, FlameErrorCode, ResourceRequirement, SessionAttributes, short_name
-from flamepy.runner._application import OWN_PYTHON, Application, is_instance, logging_errors
+from flamepy.runner._application import Application, is_instance, logging_errors
 from flamepy.runner._calls import Caller
 from flamepy.runner._echo import Echo
-from flamepy.runner._encoding import PROTOCOL, attach, discard
-from flamepy.runner._mapping import mapped
+from flamepy.runner._encoding import attach, discard, dumps
+from flamepy.runner._mapping import Map
 from flamepy.runner._results import ObjectFuture, ObjectFutureIterator
+from flamepy.runner._workspace import OWN_PYTHON
 from flamepy.runner.types import RunnerContext, SessionContext
 
 __all__ = ["ObjectFuture", "ObjectFutureIterator", "Runner", "RunnerService"]
@@ -186,7 +186,7 @@ class RunnerService:
         """The function's value for each item, in order. Items are taken only as there is room for them."""
         if not self._is_function:
             raise self._not_callable()
-        results = mapped(self._caller, iterable)
+        results = Map(self._caller).results(iterable)
         if not (progress and sys.stderr and sys.stderr.isatty()):
             return results
         from flamepy.runner._progress import with_progress
@@ -199,7 +199,7 @@ class RunnerService:
             self._runner._services.discard(self)
             with logging_errors(f"close session {self._session.id}"):
                 self._session.close(force=True)
-            self._echo.flush()
+            self._echo.close()
 
     def __repr__(self) -> str:
         return f"<RunnerService {self._label} in session {self._session.id}>"
@@ -245,18 +245,12 @@ def _open_session(
     if runner._started_by is None:
         raise FlameError(FlameErrorCode.INVALID_STATE, f"the Runner {application.name} is closed")
     session_id = _fixed_session_id(context.execution_object) or short_name(application.name)
-    pickled = cloudpickle.dumps(context, PROTOCOL)
-    if application.python_version != OWN_PYTHON and b"CodeType" in pickled:
-        raise FlameError(
-            FlameErrorCode.INVALID_ARGUMENT,
-            f"{_label_of(context.execution_object)} would travel as bytecode of Python {OWN_PYTHON}, which "
-            f"the tasks' Python {application.python_version} cannot run; define it in an imported module",
-        )
-    limits = {"min_instances": context.min_instances, "max_instances": context.max_instances}
-    spec = SessionAttributes(application.name, resreq=resreq, **limits, **options)  # type: ignore[arg-type]
-    stored = put_object(
-        f"{application.name}/{session_id}", attach(pickled, application.workspace().encode().encode())
-    )
+    pickled = dumps(context)
+    bytecode = OWN_PYTHON if b"CodeType" in pickled else None
+    workspace = dataclasses.replace(application.workspace(), bytecode=bytecode).encode()
+    spec = SessionAttributes(application.name, resreq=resreq, **options)
+    spec.min_instances, spec.max_instances = context.min_instances, context.max_instances
+    stored = put_object(f"{application.name}/{session_id}", attach(pickled, workspace.encode()))
     spec.common_data = stored.encode()
     try:
         session = open_session(session_id, spec)
