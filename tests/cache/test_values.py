@@ -155,6 +155,18 @@ for line in open("/proc/self/maps"):
     assert node.run(sys.executable, "-c", reader).stdout.split() == expected
 
 
+def test_a_client_that_cannot_open_the_caches_files_streams_instead(node, app):
+    script = f"""
+import os, resource
+from flamepy.cache import get_object, put_object
+value = os.urandom({3 * MIB + 1})
+get_object(put_object("{app}/s", value))
+resource.setrlimit(resource.RLIMIT_NOFILE, (3, 3))
+print(get_object(put_object("{app}/s", value)) == value)
+"""
+    assert node.run(sys.executable, "-c", script).stdout == "True\n"
+
+
 def test_an_object_over_2_gib(node, plain, app):
     array = np.zeros((2 << 30) + 4096, "u1")
     marks = [0, 1 << 30, (2 << 30) - 1, 2 << 30, array.size - 1]
