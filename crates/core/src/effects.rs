@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::*;
 
 /// Which client batch a run of tasks came from, so that a resend can be recognised.
@@ -9,6 +11,16 @@ use crate::*;
 pub struct Origin {
     pub client: u64,
     pub batch: u64,
+}
+
+/// A node that is attached, or expected back.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeRecord {
+    #[serde(flatten)]
+    pub spec: NodeSpec,
+    /// Its instances with lower ids date from before it was given up on, and are never adopted.
+    #[serde(default)]
+    pub joined: u64,
 }
 
 /// A change to the durable record. Clients hear of it only after it is committed.
@@ -35,7 +47,7 @@ pub enum Record {
         task: TaskId,
         count: u32,
     },
-    Node(NodeSpec),
+    Node(NodeRecord),
     NodeRemoved(String),
     Log(LogChunk),
 }
@@ -48,7 +60,7 @@ pub enum Order {
         session: Box<SessionInfo>,
         gpus: Vec<u32>,
     },
-    /// If the worker has made more recalls than `recalls`, it hands these back too, to keep the order.
+    /// If the worker has made more recalls than `recalls`, these count as recalled too, which keeps the order.
     Run {
         tasks: Vec<Run<Payload>>,
         recalls: u64,

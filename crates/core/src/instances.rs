@@ -1,7 +1,5 @@
 //! An instance's life: started, reporting, idle, stopped and gone.
 
-use std::collections::VecDeque;
-
 use crate::schedule::Claim;
 use crate::state::Instance;
 use crate::timers::Timer;
@@ -32,10 +30,9 @@ pub struct InstanceReport {
     pub outcomes: Vec<Run<Outcome>>,
     /// The running time of those tasks, together.
     pub busy_nanos: u64,
-    /// Tasks handed back without having started, in the order sent.
-    pub returned: Vec<TaskId>,
-    /// Recalls made in the instance's life.
+    /// Recalls made in the instance's life. When it rises, every task that is not in `kept` comes back.
     pub recalls: u64,
+    pub kept: Vec<TaskId>,
     pub waiting: bool,
     pub stalled: bool,
     pub exit: Option<Exit>,
@@ -48,14 +45,15 @@ impl Cluster {
             return;
         };
         let key = instance.session;
-        (instance.recalls, instance.waiting, instance.stalled) =
-            (report.recalls, report.waiting, report.stalled);
+        (instance.waiting, instance.stalled) = (report.waiting, report.stalled);
         let mut ended = Vec::with_capacity(report.outcomes.iter().map(|run| run.items.len()).sum());
         for (task, outcome) in report.outcomes.into_iter().flat_map(Run::into_tasks) {
             ended.extend(instance.take(task).map(|task| (task, outcome)));
         }
-        let mut returned: Vec<_> =
-            report.returned.iter().rev().filter_map(|&task| instance.take(task)).collect();
+        let mut returned = Vec::new();
+        if std::mem::replace(&mut instance.recalls, report.recalls) < report.recalls {
+            returned = instance.keep_only(&report.kept);
+        }
 
         if let Some(session) = self.sessions.get_mut(&key) {
             if report.ready && instance.state == InstanceState::Binding {
@@ -109,53 +107,27 @@ impl Cluster {
         let (Some(session), Some(node)) = (self.sessions.get(&key), self.nodes.get(name)) else { return };
         let in_use = |gpu: &u32| node.instances.iter().any(|other| self.instances[other].gpus.contains(gpu));
         let gpus: Vec<u32> = (0..).filter(|gpu| !in_use(gpu)).take(session.info.slot.gpu as usize).collect();
+        let instance = Instance::new(now, session, name, gpus.clone());
         let order = Order::Start {
             application: session.application.clone(),
             session: Box::new(session.info.clone()),
-            gpus: gpus.clone(),
+            gpus,
         };
         self.effects.orders.push((name.clone(), id, order));
-        self.add_instance(now, id, key, name, gpus);
+        self.add_instance(id, instance);
         self.set_borrowing(id, true);
     }
 
-    /// Accounts for an instance that is starting.
-    pub(crate) fn add_instance(
-        &mut self,
-        now: Millis,
-        id: InstanceId,
-        key: SessionKey,
-        name: &NodeName,
-        gpus: Vec<u32>,
-    ) {
-        let (Some(session), Some(node)) = (self.sessions.get_mut(&key), self.nodes.get_mut(name)) else {
-            return;
-        };
-        let instance = Instance {
-            session: key,
-            session_id: session.info.id.clone(),
-            application: session.application.name.clone(),
-            node: name.clone(),
-            state: InstanceState::Binding,
-            reserved: session.reserved(),
-            borrowed: session.borrowed(),
-            borrowing: false,
-            gpus,
-            tasks: VecDeque::new(),
-            task_bytes: 0,
-            announced: 0,
-            recalls: 0,
-            waiting: false,
-            stalled: false,
-            yielding: false,
-            has_served: false,
-            turn_began: now,
-        };
-        session.instances.insert(id);
-        session.starting += 1;
-        session.held += instance.reserved.resources;
-        node.instances.insert(id);
-        node.used = node.used + instance.reserved;
+    pub(crate) fn add_instance(&mut self, id: InstanceId, instance: Instance) {
+        if let Some(session) = self.sessions.get_mut(&instance.session) {
+            session.instances.insert(id);
+            session.starting += 1;
+            session.held += instance.reserved.resources;
+        }
+        if let Some(node) = self.nodes.get_mut(&instance.node) {
+            node.instances.insert(id);
+            node.used = node.used + instance.reserved;
+        }
         self.instances_by_application.entry(instance.application.clone()).or_default().insert(id);
         self.instances.insert(id, instance);
     }
@@ -206,10 +178,11 @@ impl Cluster {
         self.set_borrowing(id, borrowing);
     }
 
-    pub(crate) fn release_if_spare(&mut self, id: InstanceId) {
+    pub(crate) fn release_if_spare(&mut self, now: Millis, id: InstanceId) {
         let session = self.instances.get(&id).and_then(|instance| self.sessions.get(&instance.session));
-        if session.is_some_and(|session| session.idle.contains(&id) && !session.needs(1)) {
+        if let Some(key) = session.filter(|it| it.idle.contains(&id) && !it.needs(1)).map(|it| it.info.key) {
             self.stop_instance(id);
+            self.refresh(now, key);
         }
     }
 
@@ -232,14 +205,13 @@ impl Cluster {
 
     /// The instance vanished with its node, so nobody knows how far its tasks had come.
     pub(crate) fn instance_lost(&mut self, now: Millis, id: InstanceId, cause: &str) {
-        let Some((key, state)) = self.instances.get(&id).map(|instance| (instance.session, instance.state))
-        else {
-            return;
-        };
+        let Some(instance) = self.instances.get(&id) else { return };
+        let (key, may_have_state) =
+            (instance.session, instance.state != InstanceState::Binding || instance.has_served);
         let mut tasks = self.take_tasks(id);
         self.remove_instance(id);
         let Some(session) = self.sessions.get(&key) else { return };
-        if session.info.spec.is_lease() && state != InstanceState::Binding {
+        if session.info.spec.is_lease() && may_have_state {
             self.requeue(now, key, tasks);
             return self.end_session(now, key, EndReason::Lost(cause.into()));
         }

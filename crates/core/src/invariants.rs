@@ -49,10 +49,8 @@ impl Cluster {
             (count(InstanceState::Binding), count(InstanceState::Unbinding))
         );
         assert_eq!(session.held, own.iter().fold(Resources::NONE, |sum, it| sum + it.holding().resources));
-        assert!(
-            session.info.spec.max_instances.is_none_or(|max| own.len() <= max as usize),
-            "{id} has too many"
-        );
+        let alive = own.iter().filter(|it| it.reserved != Claim::NONE).count();
+        assert!(session.info.spec.max_instances.is_none_or(|max| alive <= max as usize), "{id} has too many");
         assert!(session.idle.iter().all(|id| self.instances[id].tasks.is_empty()));
         assert!(session.queue.iter().is_sorted_by_key(|task| task.id), "the queue of {id} is out of order");
 

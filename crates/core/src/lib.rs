@@ -23,7 +23,7 @@ mod tasks;
 mod timers;
 
 pub use applications::check_application_name;
-pub use effects::{Effects, Notice, Order, Origin, Record};
+pub use effects::{Effects, NodeRecord, Notice, Order, Origin, Record};
 pub use error::{Error, ErrorCode, Result};
 pub use instances::{Exit, InstanceReport};
 pub use model::*;

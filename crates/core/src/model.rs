@@ -327,8 +327,9 @@ impl TaskInfo {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum InstanceState {
+    #[default]
     Binding,
     Bound,
     Unbinding,

@@ -1,9 +1,9 @@
 //! Workers attaching, dropping out and coming back.
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
 use crate::schedule::{Claim, Rank};
-use crate::state::Node;
+use crate::state::{Instance, Node};
 use crate::timers::Timer;
 use crate::*;
 
@@ -16,6 +16,9 @@ pub struct HeldInstance {
     /// Tasks that it runs or holds, and those whose outcome the worker has yet to see acknowledged.
     pub tasks: Vec<TaskId>,
     pub recalls: u64,
+    /// What its session reserves for it. `None` once its process is gone.
+    pub reserved: Option<Resources>,
+    pub session_id: String,
 }
 
 impl Cluster {
@@ -23,9 +26,13 @@ impl Cluster {
     pub fn node_attached(&mut self, now: Millis, spec: NodeSpec, held: Vec<HeldInstance>) {
         let name: NodeName = spec.name.as_str().into();
         self.timers.clear(&Timer::NodeGrace(name.clone()));
-        self.effects.records.push(Record::Node(spec.clone()));
-        let known =
-            self.put_node(NodeInfo { spec, state: NodeState::Ready, last_seen: now }).instances.clone();
+        let expected = self.nodes.get(&name).filter(|node| node.info.state != NodeState::NotReady);
+        let joined = expected.map(|node| node.joined).unwrap_or_else(|| self.fresh_number(now));
+        self.effects.records.push(Record::Node(NodeRecord { spec: spec.clone(), joined }));
+        let known = self
+            .put_node(NodeInfo { spec, state: NodeState::Ready, last_seen: now }, joined)
+            .instances
+            .clone();
         let mut held: BTreeMap<_, _> = held.into_iter().map(|instance| (instance.id, instance)).collect();
         for id in known {
             match held.remove(&id) {
@@ -33,15 +40,21 @@ impl Cluster {
                 None => self.instance_lost(now, id, &format!("the worker on node <{name}> restarted")),
             }
         }
-        for (id, instance) in held {
-            // Any other stranger belongs to a closed session, or was given up on and replaced.
-            let awaited = self.awaited.contains(&name)
-                && self.sessions.get(&instance.session).is_some_and(|session| session.awaiting_workers)
-                && !self.instances.contains_key(&id);
-            if awaited {
-                self.adopt(now, &name, instance);
-            } else {
-                self.effects.orders.push((name.clone(), id, Order::Stop));
+        for (id, held) in held {
+            let session = self.sessions.get(&held.session).filter(|it| it.awaiting_workers && id.0 > joined);
+            match session.map(|session| Instance::new(now, session, &name, Vec::new())) {
+                _ if self.instances.contains_key(&id) => {}
+                Some(instance) => self.adopt(instance, held),
+                // Its session is closed, or it was given up on and replaced.
+                None => {
+                    let reserved = Claim { resources: held.reserved.unwrap_or_default(), places: 0 };
+                    let (node, session_id, gpus) = (name.clone(), held.session_id, held.gpus);
+                    self.add_instance(
+                        id,
+                        Instance { node, session_id, gpus, reserved, ..Default::default() },
+                    );
+                    self.stop_instance(id);
+                }
             }
         }
         self.nodes_changed(now, &name);
@@ -86,10 +99,11 @@ impl Cluster {
         self.nodes_changed(now, name);
     }
 
-    pub(crate) fn put_node(&mut self, info: NodeInfo) -> &mut Node {
+    pub(crate) fn put_node(&mut self, info: NodeInfo, joined: u64) -> &mut Node {
         let node = self.nodes.entry(info.spec.name.as_str().into());
-        node.and_modify(|node| node.info = info.clone()).or_insert_with(|| Node {
+        node.and_modify(|node| (node.info, node.joined) = (info.clone(), joined)).or_insert_with(|| Node {
             info,
+            joined,
             used: Claim::NONE,
             instances: Default::default(),
         })
@@ -103,28 +117,22 @@ impl Cluster {
         if instance.state == InstanceState::Unbinding {
             self.effects.orders.push((name.clone(), held.id, Order::Stop));
         }
-        let arrived: HashSet<TaskId> = held.tasks.into_iter().collect();
-        let (kept, missing): (Vec<_>, _) =
-            self.take_tasks(held.id).into_iter().partition(|task| arrived.contains(&task.id));
-        for task in kept {
-            if task.doomed {
-                self.effects.orders.push((name.clone(), held.id, Order::Cancel(task.id)));
-            }
-            self.instances.entry(held.id).and_modify(|instance| instance.hold(task));
-        }
+        let missing = instance.keep_only(&held.tasks);
+        let doomed = instance.tasks.iter().filter(|task| task.doomed);
+        self.effects.orders.extend(doomed.map(|task| (name.clone(), held.id, Order::Cancel(task.id))));
         self.requeue(now, key, missing);
         self.settle(now, held.id);
         self.refresh(now, key);
     }
 
     /// Takes on an instance that the previous manager started, with the tasks it has.
-    fn adopt(&mut self, now: Millis, name: &NodeName, held: HeldInstance) {
-        self.add_instance(now, held.id, held.session, name, held.gpus);
-        let (Some(session), Some(instance)) =
-            (self.sessions.get_mut(&held.session), self.instances.get_mut(&held.id))
-        else {
-            return;
-        };
+    fn adopt(&mut self, mut instance: Instance, held: HeldInstance) {
+        let Some(session) = self.sessions.get_mut(&held.session) else { return };
+        (instance.gpus, instance.recalls, instance.has_served) = (held.gpus, held.recalls, true);
+        // It is here only for its last results, and its resources may have gone to another.
+        if held.reserved.is_none() {
+            instance.reserved = Claim::NONE;
+        }
         let place: BTreeMap<TaskId, usize> =
             held.tasks.iter().enumerate().map(|(at, task)| (*task, at)).collect();
         let reach =
@@ -134,6 +142,7 @@ impl Cluster {
         session.queue = others.into_iter().chain(session.queue.drain(..)).collect::<VecDeque<_>>();
         its.sort_by_key(|task| place[&task.id]);
         its.into_iter().for_each(|task| instance.hold(task));
+        self.add_instance(held.id, instance);
     }
 
     /// Shares are fractions of the cluster, so they all change with it.

@@ -93,7 +93,7 @@ impl Cluster {
             match if spare {
                 Some(now)
             } else {
-                self.owed_from(to, owner, *resources, instance.turn_began + turn)
+                self.owed_from(to, owner, *resources, gives.resources, instance.turn_began + turn)
             } {
                 Some(at) if at <= now => {
                     (*count, *resources) = (*count + 1, *resources + gives.resources);
@@ -107,18 +107,25 @@ impl Cluster {
     }
 
     /// From when `owner`, having given `given` already, owes `to` an instance whose turn ends at `turn_end`.
-    fn owed_from(&self, to: &Session, owner: &Session, given: Resources, turn_end: Millis) -> Option<Millis> {
+    fn owed_from(
+        &self,
+        to: &Session,
+        owner: &Session,
+        given: Resources,
+        gives: Resources,
+        turn_end: Millis,
+    ) -> Option<Millis> {
         let (ours, theirs) = (self.rank(to).priority.0, self.rank(owner).priority.0);
         if ours != theirs || !self.settings.use_fair_share {
             return (ours > theirs).then_some(0);
         }
         let gain = if to.can_wake() { to.borrowed().resources } else { to.info.slot };
-        if (to.held + gain).dominant_share(self.capacity) < (owner.held - given).dominant_share(self.capacity)
-        {
+        let (share, left) = (|held: Resources| held.dominant_share(self.capacity), owner.held - given);
+        // The move must even out the shares, and leave `to` first in line, or the owner would take it straight back.
+        if share(to.held + gain) < share(left) && self.rank(to).share < share(left - gives) {
             return Some(0);
         }
-        let has_nothing = to.starting == 0 && to.staying() == to.idle.len() as u64;
-        has_nothing.then_some(turn_end)
+        to.has_nothing().then_some(turn_end)
     }
 
     /// Takes up the first `needed` offers.
@@ -138,15 +145,15 @@ impl Cluster {
             let key = instance.session;
             if instance.tasks.is_empty() {
                 if by_stopping {
-                    self.release_if_spare(*id);
+                    self.release_if_spare(now, *id);
                 }
             } else if !std::mem::replace(&mut instance.yielding, true) {
                 if instance.tasks.len() > 1 {
                     self.effects.orders.push((instance.node.clone(), *id, Order::Recall));
                 }
                 self.settle(now, *id);
+                self.go_to_the_back(now, key);
             }
-            self.refresh(now, key);
         }
     }
 }

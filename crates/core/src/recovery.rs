@@ -26,7 +26,7 @@ pub struct Snapshot {
     pub applications: Vec<Application>,
     pub sessions: Vec<RecoveredSession>,
     /// The nodes that were attached.
-    pub nodes: Vec<NodeSpec>,
+    pub nodes: Vec<NodeRecord>,
 }
 
 impl Cluster {
@@ -56,11 +56,12 @@ impl Cluster {
                 _ => cluster.index_closed_session(&info),
             }
         }
-        for spec in snapshot.nodes {
+        for NodeRecord { spec, joined } in snapshot.nodes {
+            cluster.last_number = cluster.last_number.max(joined);
             let name: NodeName = spec.name.as_str().into();
             cluster.timers.set(Timer::NodeGrace(name.clone()), now + cluster.settings.node_grace);
             cluster.awaited.insert(name);
-            cluster.put_node(NodeInfo { spec, state: NodeState::Unknown, last_seen: now });
+            cluster.put_node(NodeInfo { spec, state: NodeState::Unknown, last_seen: now }, joined);
         }
         if cluster.awaited.is_empty() {
             cluster.resume_recovered(now);

@@ -57,6 +57,11 @@ impl Session {
         !self.idle.is_empty() && self.runnable() > 0
     }
 
+    /// Whether none of its instances is starting or working.
+    pub fn has_nothing(&self) -> bool {
+        self.staying() == self.idle.len() as u64
+    }
+
     pub fn can_grow(&self) -> bool {
         let allowed = !self.backing_off
             && !self.awaiting_workers
@@ -141,7 +146,11 @@ impl Cluster {
         let fair = self.settings.use_fair_share;
         Rank {
             priority: Reverse(if self.settings.use_priority { session.info.spec.priority } else { 0 }),
-            share: if fair { session.held.dominant_share(self.capacity) } else { 0 },
+            share: if fair && !session.has_nothing() {
+                session.held.dominant_share(self.capacity)
+            } else {
+                0
+            },
             last_turn: if fair { session.last_turn } else { 0 },
             session: session.info.key,
         }
@@ -217,10 +226,15 @@ impl Cluster {
         } else {
             return false;
         }
+        self.go_to_the_back(now, key);
+        true
+    }
+
+    /// Among sessions with equal shares, it now comes last.
+    pub(crate) fn go_to_the_back(&mut self, now: Millis, key: SessionKey) {
         self.turns += 1;
         self.sessions.entry(key).and_modify(|session| session.last_turn = self.turns);
         self.refresh(now, key);
-        true
     }
 
     fn warn_if_too_large(&mut self, now: Millis, key: SessionKey) {

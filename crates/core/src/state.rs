@@ -156,7 +156,7 @@ impl Session {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Instance {
     pub session: SessionKey,
     /// These outlast the session, as the process does for a moment.
@@ -185,6 +185,21 @@ pub(crate) struct Instance {
 }
 
 impl Instance {
+    /// One that is starting.
+    pub fn new(now: Millis, session: &Session, node: &NodeName, gpus: Vec<u32>) -> Self {
+        Self {
+            session: session.info.key,
+            session_id: session.info.id.clone(),
+            application: session.application.name.clone(),
+            node: node.clone(),
+            reserved: session.reserved(),
+            borrowed: session.borrowed(),
+            gpus,
+            turn_began: now,
+            ..Self::default()
+        }
+    }
+
     pub fn holding(&self) -> Claim {
         if self.borrowing { self.reserved + self.borrowed } else { self.reserved }
     }
@@ -193,6 +208,8 @@ impl Instance {
 #[derive(Debug)]
 pub(crate) struct Node {
     pub info: NodeInfo,
+    /// See [`NodeRecord::joined`].
+    pub joined: u64,
     /// May exceed the capacity for a while, when tasks that lent their CPU resume.
     pub used: Claim,
     pub instances: BTreeSet<InstanceId>,

@@ -1,5 +1,7 @@
 //! Accepting, sending out, taking back and finishing tasks.
 
+use std::collections::BTreeSet;
+
 use crate::packed::MAX_ITEMS;
 use crate::state::{Instance, Session, Task};
 use crate::*;
@@ -238,14 +240,18 @@ impl Instance {
         self.tasks.push_back(task);
     }
 
+    /// Returns the others.
+    pub fn keep_only(&mut self, kept: &[TaskId]) -> Vec<Task> {
+        let kept: BTreeSet<_> = kept.iter().collect();
+        let (stay, others): (Vec<_>, _) = self.tasks.drain(..).partition(|task| kept.contains(&task.id));
+        self.task_bytes = 0;
+        stay.into_iter().for_each(|task| self.hold(task));
+        others
+    }
+
     /// `None` if the task is not here, as with a report from a superseded attempt.
     pub fn take(&mut self, id: TaskId) -> Option<Task> {
-        // Finished tasks are at the front, and recalled ones at the back.
-        let task = if self.tasks.back()?.id == id {
-            self.tasks.pop_back()?
-        } else {
-            self.tasks.remove(self.tasks.iter().position(|task| task.id == id)?)?
-        };
+        let task = self.tasks.remove(self.tasks.iter().position(|task| task.id == id)?)?;
         self.task_bytes -= payload_size(&task.input);
         Some(task)
     }

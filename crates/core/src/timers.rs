@@ -63,7 +63,7 @@ impl Cluster {
     pub fn advance(&mut self, now: Millis) {
         while let Some(timer) = self.timers.pop_due(now) {
             match timer {
-                Timer::Release(id) => self.release_if_spare(id),
+                Timer::Release(id) => self.release_if_spare(now, id),
                 Timer::Backoff(key) => {
                     if let Some(session) = self.sessions.get_mut(&key) {
                         session.backing_off = false;

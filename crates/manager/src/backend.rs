@@ -116,6 +116,8 @@ impl Engine {
             gpus: held.gpus,
             tasks: held.tasks,
             recalls: held.recalls,
+            reserved: held.reserved.map(Into::into),
+            session_id: held.session_id,
         });
         self.core.node_attached(self.now, spec, held.collect());
         Ok(name)
@@ -163,7 +165,7 @@ impl Engine {
             ready: report.ready,
             outcomes: outcomes.collect(),
             busy_nanos: report.busy_nanos,
-            returned: report.returned,
+            kept: report.kept,
             recalls: report.recalls,
             waiting: report.waiting,
             stalled: report.stalled,

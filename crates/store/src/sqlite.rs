@@ -202,7 +202,7 @@ fn apply(connection: &Connection, record: &Record, limits: Limits) -> Attempt<()
         Record::Node(node) => execute(
             connection,
             "INSERT OR REPLACE INTO nodes VALUES (?, ?)",
-            [&node.name, &serde_json::to_string(node)?],
+            [&node.spec.name, &serde_json::to_string(node)?],
         ),
         Record::NodeRemoved(name) => execute(connection, "DELETE FROM nodes WHERE name = ?", [name]),
         Record::Session(info) => {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use flame_core::packed::{self, MAX_ITEMS};
-use flame_core::{Outcome, Payload, Run, SessionInfo, Status, TaskId, check_payload};
+use flame_core::{Outcome, Payload, Resources, Run, SessionInfo, Status, TaskId, check_payload};
 use flame_wire::board::Board;
 use flame_wire::frame::TaskResult;
 use flame_wire::native::instance_report::Exit;
@@ -51,6 +51,7 @@ pub(crate) struct Seat {
     pub has_news: bool,
     pub next_check: Option<Instant>,
     session: u64,
+    reserved: Resources,
     gpus: Vec<u32>,
     timeout: Option<Duration>,
     /// Until the instance is ready, it has none and is sent nothing.
@@ -60,6 +61,8 @@ pub(crate) struct Seat {
     /// Unfinished tasks and their turns, in the order sent.
     held: VecDeque<(u64, TaskId)>,
     turns: u64,
+    /// It has taken no task since its last recall.
+    is_recalled: bool,
     running: Vec<Running>,
     /// The next report, apart from its outcomes. Its flags are the instance's current state.
     draft: InstanceReport,
@@ -75,6 +78,10 @@ impl Seat {
             has_news: false,
             next_check: None,
             session: session.key.0,
+            reserved: session
+                .spec
+                .resources
+                .unwrap_or(Resources { gpu: session.slot.gpu, ..Resources::NONE }),
             gpus,
             // A year is as good as no limit, and cannot overflow a deadline.
             timeout: session.spec.timeout_ms.filter(|ms| *ms < 365 * 86_400_000).map(Duration::from_millis),
@@ -83,6 +90,7 @@ impl Seat {
             is_stopping: false,
             held: VecDeque::new(),
             turns: 0,
+            is_recalled: false,
             running: Vec::new(),
             draft: InstanceReport { session_id: session.id.clone(), ..Default::default() },
             unsent_log_bytes: 0,
@@ -99,13 +107,12 @@ impl Seat {
     pub fn run(&mut self, tasks: Tasks) {
         // The manager takes back what a departed instance held when it hears of the exit.
         let Some((_, instance)) = self.link.as_ref().filter(|_| !self.is_stopping) else { return };
+        if tasks.recalls < self.draft.recalls {
+            return;
+        }
+        self.is_recalled = false;
         for run in tasks.runs {
             let ids = run.first..run.first + packed::count::<Payload>(run.packed.clone());
-            if tasks.recalls < self.draft.recalls {
-                self.draft.returned.extend(ids);
-                self.has_news = true;
-                continue;
-            }
             let _ =
                 instance.send(to_instance::Message::Work(Work { first_turn: self.turns, run: Some(run) }));
             self.held.extend((self.turns..).zip(ids.clone()));
@@ -119,7 +126,8 @@ impl Seat {
         let first_unclaimed = board.recall(self.turns);
         let started = self.held.partition_point(|(turn, _)| *turn < first_unclaimed);
         if started < self.held.len() {
-            self.draft.returned.extend(self.held.drain(started..).map(|(_, task)| task));
+            self.held.truncate(started);
+            self.is_recalled = true;
             self.draft.recalls += 1;
             self.has_news = true;
         }
@@ -228,7 +236,11 @@ impl Seat {
                 .map(|run| native::Run { first: run.first, packed: packed::pack(run.items).into() })
                 .collect(),
             busy_nanos: std::mem::take(&mut self.draft.busy_nanos),
-            returned: std::mem::take(&mut self.draft.returned),
+            kept: if self.is_recalled {
+                self.held.iter().map(|(_, task)| *task).collect()
+            } else {
+                Vec::new()
+            },
             partials: std::mem::take(&mut self.draft.partials),
             logs: std::mem::take(&mut self.draft.logs),
             ..self.draft.clone()
@@ -252,13 +264,13 @@ impl Seat {
         self.exit_is_reported = false;
     }
 
-    pub fn held(&mut self, id: u64) -> HeldInstance {
-        // The manager queues again whatever is not listed, so these need no report.
-        self.draft.returned.clear();
+    pub fn held(&self, id: u64) -> HeldInstance {
         HeldInstance {
             id,
             session: self.session,
-            gpus: self.gpus.clone(),
+            session_id: self.draft.session_id.clone(),
+            reserved: (!self.has_exited()).then(|| self.reserved.into()),
+            gpus: if self.has_exited() { Vec::new() } else { self.gpus.clone() },
             tasks: self.tasks().collect(),
             recalls: self.draft.recalls,
         }

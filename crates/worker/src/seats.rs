@@ -133,7 +133,7 @@ impl Seats {
     /// For a hello. Every seat is then reported on.
     pub fn held(&mut self) -> Vec<HeldInstance> {
         self.changed.extend(self.seats.keys());
-        self.seats.iter_mut().map(|(id, seat)| seat.held(*id)).collect()
+        self.seats.iter().map(|(id, seat)| seat.held(*id)).collect()
     }
 
     fn with_every_seat(&mut self, mut act: impl FnMut(&mut Seat)) {

@@ -1,0 +1,116 @@
+use flame_core::*;
+
+use crate::world::*;
+
+fn crash(world: &mut World, session: SessionKey) {
+    world.end(
+        session,
+        Outcome::failure(Status::Crashed, "SIGSEGV"),
+        1000,
+        Some(Exit::Died("SIGSEGV".into())),
+    );
+}
+
+#[test]
+fn a_crash_fails_only_the_task_that_had_started() {
+    let mut world = World::new("cpu=1");
+    let session = world.open(spec(), 5);
+    world.end(session, Outcome::success(None), 1000, None);
+    crash(&mut world, session);
+    (0..3).for_each(|_| world.finish(session));
+    use Status::*;
+    assert_eq!(
+        [1, 2, 3, 4, 5].map(|task| world.status(session, task).unwrap()),
+        [Succeeded, Crashed, Succeeded, Succeeded, Succeeded]
+    );
+}
+
+#[test]
+fn retries_are_counted() {
+    let mut world = World::new("cpu=1");
+    let session = world.open(SessionSpec { retries: 2, ..spec() }, 1);
+    crash(&mut world, session);
+    world.end(session, Outcome::failure(Status::Failed, "no"), 1000, None);
+    assert_eq!(world.status(session, 1), None);
+    crash(&mut world, session);
+    assert_eq!(world.status(session, 1), Some(Status::Crashed));
+}
+
+#[test]
+fn failed_starts_back_off_and_then_fail_the_tasks_with_the_cause() {
+    let mut world = World::new("cpu=1");
+    world.start_error = Some("no such model");
+    let session = world.open(spec(), 1);
+    world.advance(1400);
+    assert_eq!((world.starts, world.status(session, 1)), (4, None));
+    world.advance(3600 * SECOND);
+    world.submit(session, 1);
+    let error = world.outcomes[&(session, 2)].error().unwrap();
+    assert_eq!(
+        error,
+        ErrorCode::SetupFailed.error("Session retry limit reached after 5/5 failed attempts: no such model")
+    );
+    let codes: Vec<_> =
+        world.core.open_session_info(session).unwrap().events.iter().map(|event| event.code).collect();
+    assert_eq!((world.starts, &codes[..]), (5, &[1001, 1001, 1001, 1001, 1001, 1002][..]));
+}
+
+#[test]
+fn a_node_that_is_back_in_time_keeps_its_tasks() {
+    let mut world = World::new("cpu=1");
+    let session = world.open(spec(), 1);
+    world.attach("b", "cpu=1");
+    world.core.node_disconnected(world.now, "a");
+    world.advance(29 * SECOND);
+    world.attach("a", "cpu=1");
+    world.advance(3600 * SECOND);
+    world.finish(session);
+    assert_eq!((world.starts, world.status(session, 1)), (1, Some(Status::Succeeded)));
+}
+
+#[test]
+fn a_superseded_attempt_is_ignored_and_stopped() {
+    let mut world = World::new("cpu=1");
+    let session = world.open(spec(), 1);
+    world.attach("b", "cpu=1");
+    world.core.node_disconnected(world.now, "a");
+    world.advance(31 * SECOND);
+    assert_eq!(world.instances(session).len(), 2);
+    world.end(session, Outcome::failure(Status::Failed, "stale"), 1000, None);
+    world.attach("a", "cpu=1");
+    assert_eq!((world.instances(session).len(), world.status(session, 1)), (1, None));
+    world.finish(session);
+    assert_eq!(world.status(session, 1), Some(Status::Succeeded));
+}
+
+#[test]
+fn a_task_that_takes_its_node_down_each_time_fails_in_the_end() {
+    let mut world = World::new("cpu=1");
+    let session = world.open(spec(), 1);
+    for _ in 0..4 {
+        assert_eq!(world.status(session, 1), None);
+        world.processes.clear();
+        world.attach("a", "cpu=1");
+    }
+    assert_eq!(world.status(session, 1), Some(Status::Lost));
+}
+
+#[test]
+fn cancelling_in_each_state() {
+    let mut world = World::new("cpu=1");
+    let session = world.open(SessionSpec { retries: 3, ..spec() }, 20);
+    world.end(session, Outcome::success(None), 4_000_000, None);
+    // Finished, running, sent ahead and queued.
+    for task in [1, 2, 3, 20] {
+        world.core.cancel(world.now, session, task);
+        world.settle();
+    }
+    let cancelled = Some(Status::Cancelled);
+    assert_eq!(
+        [1, 2, 3, 20].map(|task| world.status(session, task)),
+        [Some(Status::Succeeded), None, cancelled, cancelled]
+    );
+    assert!(world.processes.values().all(|process| process.interrupted.contains(&2)));
+    world.end(session, Outcome::cancelled(), 1000, None);
+    assert_eq!(world.status(session, 2), cancelled);
+}

@@ -1,0 +1,7 @@
+//! The core's behaviour, one scenario at a time, with a clock that jumps.
+
+mod failures;
+mod leases;
+mod scheduling;
+mod sessions;
+mod world;

@@ -1,0 +1,152 @@
+use std::path::Path;
+use std::sync::Arc;
+
+use flame_core::*;
+use flame_store::{Limits, SqliteStore, Store};
+
+const KEY: SessionKey = SessionKey(7);
+
+fn open(path: &Path) -> Result<Box<dyn Store>> {
+    Ok(Box::new(SqliteStore::open(Some(path), Limits { max_logs: 1000 })?))
+}
+
+fn session() -> SessionInfo {
+    let spec = SessionSpec { common_data: Some("".into()), retries: 2, ..SessionSpec::new("app") };
+    let events = vec![Event { code: 1001, message: "é".into(), at: 1002 }];
+    SessionInfo { key: KEY, id: "a/../b".into(), spec, created: 1001, events, ..Default::default() }
+}
+
+fn input(task: TaskId) -> Payload {
+    (task != 2).then(|| "x".repeat(task as usize - 1).into())
+}
+
+fn log(text: &str) -> Record {
+    Record::Log(LogChunk {
+        session: "a/../b".into(),
+        instance: InstanceId(1),
+        at: 5,
+        stderr: true,
+        text: text.into(),
+    })
+}
+
+/// Forty tasks, of which 1, 2 and 4 to 38 are finished. `fixtures/v1.db` holds exactly this.
+fn history() -> Vec<Record> {
+    let spec = ApplicationSpec { shim: Shim::Wasm, image: Some("i".into()), ..Default::default() };
+    let origin = Some(Origin { client: u64::MAX, batch: 3 });
+    let finished = |first, items| Record::Finished { session: KEY, outcomes: Run { first, items }, at: 1004 };
+    vec![
+        Record::Application(Arc::new(Application {
+            name: "app".into(),
+            spec,
+            revision: 9,
+            ..Default::default()
+        })),
+        Record::Node(NodeRecord { spec: NodeSpec { name: "n".into(), ..Default::default() }, joined: 8 }),
+        Record::Session(Box::new(session())),
+        Record::Submitted {
+            session: KEY,
+            inputs: Run { first: 1, items: (1..=40).map(input).collect() },
+            at: 1003,
+            origin,
+        },
+        finished(4, (4..=38).map(|task| Outcome::success(input(task))).collect()),
+        finished(1, vec![Outcome::failure(Status::Crashed, "SIGSEGV"), Outcome::cancelled()]),
+        Record::FailedAttempts { session: KEY, task: 3, count: 2 },
+        log("hello"),
+    ]
+}
+
+fn assert_holds_history(store: &mut dyn Store) {
+    let snapshot = store.snapshot().unwrap();
+    assert_eq!(Record::Application(Arc::new(snapshot.applications[0].clone())), history()[0]);
+    assert_eq!(Record::Node(snapshot.nodes[0].clone()), history()[1]);
+    let counts = Counts { succeeded: 35, failed: 1, cancelled: 1, ..Default::default() };
+    let unfinished = [(3, 2), (39, 0), (40, 0)].map(|(id, failed_attempts)| RecoveredTask {
+        id,
+        input: input(id),
+        failed_attempts,
+    });
+    let info = SessionInfo { counts, last_task_at: Some(1004), ..session() };
+    assert_eq!(snapshot.sessions, [RecoveredSession { info, unfinished: unfinished.into() }]);
+
+    let tasks = store.tasks(KEY, 1..5).unwrap();
+    assert_eq!(
+        tasks.iter().map(|task| task.state).collect::<Vec<_>>(),
+        [TaskState::Failed, TaskState::Cancelled, TaskState::Pending, TaskState::Succeed]
+    );
+    assert_eq!((&tasks[0].input, &tasks[1].input), (&Some("".into()), &None));
+    assert_eq!(tasks[3].ended, Some((1004, Outcome::success(input(4)))));
+    assert_eq!(store.find_batch(KEY, Origin { client: u64::MAX, batch: 3 }, 0), Ok(Some(1..41)));
+    assert_eq!(store.find_batch(KEY, Origin { client: u64::MAX, batch: 4 }, 0), Ok(None));
+    assert_eq!(Record::Log(store.logs("a/../b", 0).unwrap().remove(0).1), log("hello"));
+}
+
+#[test]
+fn every_field_comes_back_after_reopening() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("flame.db");
+    open(&path).unwrap().commit(&history()).unwrap();
+
+    assert_holds_history(&mut *open(&path).unwrap());
+}
+
+#[test]
+fn a_file_of_each_released_format_opens_whole() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("flame.db");
+    std::fs::write(&path, include_bytes!("fixtures/v1.db")).unwrap();
+    assert_holds_history(&mut *open(&path).unwrap());
+}
+
+#[test]
+fn a_commit_is_all_or_nothing() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut store = open(&directory.path().join("flame.db")).unwrap();
+    store.commit(&history()).unwrap();
+    assert!(store.commit(&[Record::SessionRemoved(KEY), history().remove(4)]).is_err());
+    assert_holds_history(&mut *store);
+}
+
+#[test]
+fn a_file_that_cannot_be_used_says_why() {
+    let directory = tempfile::tempdir().unwrap();
+    let refusal = |name: &str, sql: &str| {
+        let path = directory.path().join(name);
+        rusqlite::Connection::open(&path).unwrap().execute_batch(sql).unwrap();
+        open(&path).err().unwrap().message
+    };
+    drop(open(&directory.path().join("newer")));
+    assert!(
+        refusal("newer", "PRAGMA user_version = 99")
+            .contains("its format is version 99, and this Flame reads up to 1")
+    );
+    assert!(refusal("foreign", "CREATE TABLE theirs (x)").contains("another program's database"));
+
+    let path = directory.path().join("other");
+    let first = open(&path).unwrap();
+    assert!(open(&path).err().unwrap().message.contains("another manager is using it"));
+    drop(first);
+    std::fs::write(&path, [7; 8192]).unwrap();
+    assert!(open(&path).err().unwrap().message.contains("restore it from a backup"));
+}
+
+#[test]
+fn removed_sessions_and_old_logs_give_their_space_back() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut store = open(&directory.path().join("flame.db")).unwrap();
+    let empty = store.size().unwrap();
+    let inputs = |first| Run { first, items: vec![Some(vec![1; 5000].into())] };
+    let records: Vec<_> = (1..=500)
+        .map(|task| Record::Submitted { session: KEY, inputs: inputs(task), at: 0, origin: None })
+        .collect();
+    store.commit(&records).unwrap();
+    store.commit(&(0..100).map(|line| log(&format!("{line:036}"))).collect::<Vec<_>>()).unwrap();
+    store.commit(&[Record::SessionRemoved(KEY)]).unwrap();
+
+    let rounds = std::iter::from_fn(|| store.tidy().unwrap().then_some(())).count();
+    assert!(rounds > 5, "tidying is done a little at a time");
+    assert_eq!(store.size().unwrap(), empty);
+    let kept = store.logs("a/../b", 0).unwrap();
+    assert_eq!((kept.len(), &kept[10].1.text), (11, &format!("{:036}", 99)));
+}
