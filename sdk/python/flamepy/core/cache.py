@@ -162,9 +162,9 @@ def _put_object_in_session(application_id: str, session_id: str, obj: Any) -> Ob
 
 
 def _store(endpoint: str, key: str, value: Any) -> ObjectRef:
-    table = tables.from_value(value)
+    table = tables.encode(value)
     if table is not None:
-        return flight.put_table(endpoint, key, table)
+        return transport.put_table(endpoint, key, table)
     return transport.put(endpoint, key, values.encode(value))
 
 
@@ -239,4 +239,4 @@ def _get_flight_client(endpoint: str, tls_config: FlameClientTls | None = None) 
 
 
 def _do_put_remote(client: Any, descriptor: Any, batch: Any) -> ObjectRef:
-    return flight.upload(client, descriptor, tables.NativeTable(batch.schema, [batch]))
+    return flight.upload(client, descriptor, batch)

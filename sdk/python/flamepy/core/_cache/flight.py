@@ -1,4 +1,7 @@
-"""Uploads over Arrow Flight."""
+"""Uploads over Arrow Flight, for programs that ask for them.
+
+The client itself never uses Flight: once a process has, it hangs in that process's forked children.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,6 @@ from typing import Any
 
 from flamepy.core._cache.errors import cache_error
 from flamepy.core._cache.reference import ObjectRef
-from flamepy.core._cache.tables import NativeTable
 
 
 def connect(endpoint: str, ca_file: str | None) -> Any:
@@ -36,20 +38,13 @@ def opaque_batch(pieces: Sequence[bytes | memoryview]) -> Any:
     return pyarrow.record_batch([[0], [b"".join(pieces)]], schema=schema)
 
 
-def put_table(endpoint: str, key: str, table: NativeTable) -> ObjectRef:
-    import pyarrow.flight
-
-    return upload(connect(endpoint, None), pyarrow.flight.FlightDescriptor.for_path(key), table)
-
-
-def upload(client: Any, descriptor: Any, table: NativeTable) -> ObjectRef:
+def upload(client: Any, descriptor: Any, batch: Any) -> ObjectRef:
     import pyarrow.flight
 
     try:
-        writer, replies = client.do_put(descriptor, table.schema)
+        writer, replies = client.do_put(descriptor, batch.schema)
         with writer:
-            for batch in table.batches:
-                writer.write_batch(batch)
+            writer.write_batch(batch)
             writer.done_writing()
             reply = replies.read()
     except pyarrow.ArrowKeyError as error:

@@ -3,15 +3,10 @@
 from __future__ import annotations
 
 import sys
-from typing import Any, NamedTuple
+from typing import Any
 
 _PREFIX = b"flame.cache."
 _LOGICAL_TYPE = _PREFIX + b"logical_type"
-
-
-class NativeTable(NamedTuple):
-    schema: Any
-    batches: list[Any]
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -19,8 +14,8 @@ def is_instance(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def from_value(value: Any) -> NativeTable | None:
-    """None for a value that is not tabular."""
+def encode(value: Any) -> memoryview | None:
+    """An Arrow IPC stream whose schema names the value's type, or None for a value that is not tabular."""
     logical_type, table = _as_arrow(value)
     if is_instance(table, "pyarrow", "RecordBatch"):
         batches = [table]
@@ -32,10 +27,21 @@ def from_value(value: Any) -> NativeTable | None:
 
     ours = {_PREFIX + b"format": b"arrow-table-v1", _PREFIX + b"version": b"0", _LOGICAL_TYPE: logical_type}
     schema = table.schema.with_metadata({**(table.schema.metadata or {}), **ours})
-    return NativeTable(schema, batches or [pyarrow.RecordBatch.from_pylist([], schema=schema)])
+    return stream(schema, batches or [pyarrow.RecordBatch.from_pylist([], schema=schema)])
 
 
-def to_value(file: memoryview) -> Any:
+def stream(schema: Any, contents: list[Any]) -> memoryview:
+    """Tables or batches as one Arrow IPC stream."""
+    import pyarrow
+
+    sink = pyarrow.BufferOutputStream()
+    with pyarrow.ipc.new_stream(sink, schema) as writer:
+        for content in contents:
+            writer.write(content)
+    return memoryview(sink.getvalue())
+
+
+def decode(file: memoryview) -> Any:
     """Reads an Arrow IPC file in place, as the type that was stored."""
     import pyarrow
 

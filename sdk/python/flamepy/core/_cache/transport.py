@@ -24,7 +24,7 @@ class Part(NamedTuple):
     data: bytes | memoryview
 
     def decode(self) -> Any:
-        return tables.to_value(memoryview(self.data)) if self.is_table else values.decode(self.data)
+        return tables.decode(memoryview(self.data)) if self.is_table else values.decode(self.data)
 
 
 def default_endpoint() -> str:
@@ -44,6 +44,10 @@ def default_endpoint() -> str:
 
 def put(endpoint: str, key: str, pieces: Sequence[bytes | memoryview], *, patch: bool = False) -> ObjectRef:
     return ObjectRef(*_call(_client().put, endpoint, key, pieces, patch))
+
+
+def put_table(endpoint: str, key: str, stream: memoryview) -> ObjectRef:
+    return ObjectRef(*_call(_client().put_table, endpoint, key, [stream]))
 
 
 def put_file(endpoint: str, key: str, path: str | os.PathLike[str]) -> ObjectRef:

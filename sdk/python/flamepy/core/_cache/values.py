@@ -7,7 +7,7 @@ import sys
 from types import SimpleNamespace
 from typing import Any
 
-from flamepy.core._cache import tensors
+from flamepy.core._cache import tables, tensors
 from flamepy.core._cache.tables import is_instance
 
 _PICKLE, _TENSOR, _TABLE, _ARRAY, _BATCH = (b"FLM%c" % number for number in range(5))
@@ -61,9 +61,4 @@ def _pickled(pickler: Any, value: Any) -> list[bytes | memoryview]:
 
 
 def _arrow_stream(table: Any) -> memoryview:
-    import pyarrow
-
-    sink = pyarrow.BufferOutputStream()
-    with pyarrow.ipc.new_stream(sink, table.schema) as writer:
-        writer.write(table)
-    return memoryview(sink.getvalue())
+    return tables.stream(table.schema, [table])
