@@ -44,12 +44,19 @@ pub struct CacheClient {
 impl CacheClient {
     /// Stores the pieces, joined, under `app/session/object`, or under `app/session` with a new id.
     pub async fn put(&self, endpoint: &str, key: &str, pieces: Vec<Bytes>) -> Result<ObjectRef> {
-        self.with_node(endpoint, true, |rpc| write(rpc, key, false, &pieces)).await
+        self.with_node(endpoint, true, |rpc| write(rpc, header(key), &pieces)).await
     }
 
     /// Adds a patch. If the connection breaks half-way it is not sent again, since it may have arrived.
     pub async fn patch(&self, endpoint: &str, key: &str, pieces: Vec<Bytes>) -> Result<ObjectRef> {
-        self.with_node(endpoint, false, |rpc| write(rpc, key, true, &pieces)).await
+        self.with_node(endpoint, false, |rpc| write(rpc, PutHeader { patch: true, ..header(key) }, &pieces))
+            .await
+    }
+
+    /// Like [`CacheClient::put`], for an Arrow IPC stream that Flight clients are to read as a table.
+    pub async fn put_table(&self, endpoint: &str, key: &str, pieces: Vec<Bytes>) -> Result<ObjectRef> {
+        self.with_node(endpoint, true, |rpc| write(rpc, PutHeader { table: true, ..header(key) }, &pieces))
+            .await
     }
 
     pub async fn put_file(&self, endpoint: &str, key: &str, path: &Path) -> Result<ObjectRef> {
@@ -144,15 +151,14 @@ fn cut_short<E: From<Error>>() -> E {
     ErrorCode::Unavailable.error("the cache's reply was cut short").into()
 }
 
-async fn write(
-    mut rpc: Rpc<Channel>,
-    key: &str,
-    patch: bool,
-    pieces: &[Bytes],
-) -> Result<ObjectRef, Failure> {
+fn header(key: &str) -> PutHeader {
+    PutHeader { key: key.into(), ..Default::default() }
+}
+
+async fn write(mut rpc: Rpc<Channel>, header: PutHeader, pieces: &[Bytes]) -> Result<ObjectRef, Failure> {
     let size: usize = pieces.iter().map(Bytes::len).sum();
     let wants_file = size >= LARGE_VALUE;
-    let header = Some(PutHeader { key: key.into(), patch, size: size as u64, wants_file });
+    let header = Some(PutHeader { size: size as u64, wants_file, ..header });
     let first = PutRequest {
         header,
         data: if wants_file { Bytes::new() } else { pieces.concat().into() },

@@ -14,6 +14,8 @@ use flame_cache_client::LARGE_VALUE;
 use flame_core::{ErrorCode, Result};
 use flame_wire::home::file_error;
 use flame_wire::native::Place;
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate};
 
 use crate::layout::{self, FORMAT, STAMP_KEY, Stamp, VALUE_OFFSET};
 use crate::quota::{Quota, Reservation};
@@ -41,31 +43,41 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(directory: &Path, quota: &Arc<Quota>) -> Result<Self> {
-        let file = tempfile::Builder::new()
-            .rand_bytes(24)
-            .tempfile_in(directory)
-            .map_err(file_error("create a file in", directory))?;
-        Ok(Self {
+    pub fn new(file: tempfile::NamedTempFile, quota: &Arc<Quota>) -> Self {
+        Self {
             file,
             size: 0,
             checksum: crc32fast::Hasher::new(),
             reservation: Reservation::new(quota),
             table: None,
-        })
+        }
     }
 
     pub fn size(&self) -> u64 {
         self.size
     }
 
-    /// Refuses now a value that would be refused later.
+    /// Refuses now a value that would be refused later. Taking its blocks in one go also speeds up writing it.
     pub fn expect(&mut self, size: u64) -> Result<()> {
+        self.reserve(size)?;
+        let length = (size >= LARGE_VALUE as u64).then(|| i64::try_from(VALUE_OFFSET + size).ok()).flatten();
+        match length
+            .map(|length| fallocate(self.file.as_file(), FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, length))
+        {
+            Some(Err(full @ (Errno::ENOSPC | Errno::EDQUOT))) => {
+                Err(file_error("write", self.file.path())(full.into()))
+            }
+            // Not every file system can do this, and none has to.
+            Some(Ok(()) | Err(_)) | None => Ok(()),
+        }
+    }
+
+    fn reserve(&mut self, size: u64) -> Result<()> {
         self.reservation.grow_to(size.saturating_add(2 * VALUE_OFFSET))
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        self.expect(self.size + bytes.len() as u64)?;
+        self.reserve(self.size + bytes.len() as u64)?;
         self.file
             .as_file()
             .write_all_at(bytes, VALUE_OFFSET + self.size)
@@ -92,6 +104,12 @@ impl Draft {
     pub fn set_table(&mut self, (schema, batches): Table) -> Result<()> {
         self.table = Some((schema.clone(), tables::with_shared_dictionaries(&schema, batches)?));
         Ok(())
+    }
+
+    /// Reads the value as an Arrow IPC stream.
+    pub fn into_table(self) -> Result<Table> {
+        let contents = contents(self.file.as_file()).map_err(file_error("read", self.file.path()))?;
+        tables::read_stream(contents.get(VALUE_OFFSET as usize..).unwrap_or_default())
     }
 
     pub fn is_table(&self) -> bool {

@@ -7,11 +7,11 @@ use arrow_buffer::OffsetBuffer;
 use arrow_flight::decode::{DecodedPayload, FlightDataDecoder};
 use arrow_flight::error::FlightError;
 use arrow_flight::flight_service_server::FlightService;
-use arrow_flight::utils::batches_to_flight_data;
 use arrow_flight::{
     Action, ActionType, Criteria, Empty, FlightData, FlightDescriptor, FlightEndpoint, FlightInfo,
     HandshakeRequest, HandshakeResponse, PollInfo, PutResult, SchemaAsIpc, SchemaResult, Ticket,
 };
+use arrow_ipc::writer::{DictionaryTracker, IpcDataGenerator, IpcWriteOptions};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use flame_cache_client::{ObjectKey, ObjectRef};
 use flame_core::{ErrorCode, Result};
@@ -39,6 +39,21 @@ fn reply_schema() -> Schema {
     Schema::new(fields.map(|(name, kind)| Field::new(name, kind, false)).to_vec())
 }
 
+/// The schema, then each batch as it is: Flight's own encoder splits large ones and drops empty ones.
+fn messages(schema: &Schema, batches: &[RecordBatch]) -> Result<Vec<FlightData>> {
+    let (generator, options, mut dictionaries) =
+        (IpcDataGenerator {}, IpcWriteOptions::default(), DictionaryTracker::new(false));
+    let mut encoded =
+        vec![generator.schema_to_bytes_with_dictionary_tracker(schema, &mut dictionaries, &options)];
+    for batch in batches {
+        let (needed, batch) = generator
+            .encode(batch, &mut dictionaries, &options, &mut Default::default())
+            .map_err(tables::invalid)?;
+        encoded.extend(needed.into_iter().chain([batch]));
+    }
+    Ok(encoded.into_iter().map(Into::into).collect())
+}
+
 /// One part as one row, with a `kind` column if the schema has one.
 fn row(schema: &SchemaRef, part: &Part) -> Result<Vec<FlightData>> {
     let size = part.data.len();
@@ -54,7 +69,7 @@ fn row(schema: &SchemaRef, part: &Part) -> Result<Vec<FlightData>> {
         columns.insert(1, Arc::new(StringArray::from(vec![if part.is_patch { "patch" } else { "base" }])));
     }
     let batch = RecordBatch::try_new(schema.clone(), columns).map_err(tables::invalid)?;
-    Ok(batches_to_flight_data(schema, &[batch]).map_err(tables::invalid)?.split_off(1))
+    Ok(messages(schema, &[batch])?.split_off(1))
 }
 
 impl Cache {
@@ -70,19 +85,14 @@ impl Cache {
         if let Some(table) = parts.first().filter(|base| base.is_table).cloned() {
             let encode = move |_: &_| {
                 let (schema, batches) = tables::read_file(&table.data)?;
-                batches_to_flight_data(&schema, &batches).map_err(tables::invalid)
+                messages(&schema, &batches)
             };
             return Ok(stream::iter(self.with_store(encode).await?).map(Ok).boxed());
         }
         let schema = Arc::new(if held.is_some() { reply_schema() } else { layout::opaque_schema(0) });
-        let heading = batches_to_flight_data(&schema, &[]).map_err(tables::invalid);
-        let messages =
-            stream::iter([heading]).chain(stream::iter(parts).map(move |part| row(&schema, &part)));
-        Ok(messages
-            .map_ok(|messages| stream::iter(messages).map(Ok))
-            .map_err(to_status)
-            .try_flatten()
-            .boxed())
+        let heading = messages(&schema, &[]);
+        let groups = stream::iter([heading]).chain(stream::iter(parts).map(move |part| row(&schema, &part)));
+        Ok(groups.map_ok(|group| stream::iter(group).map(Ok)).map_err(to_status).try_flatten().boxed())
     }
 
     async fn upload(&self, mut messages: Streaming<FlightData>) -> Result<ObjectRef> {
@@ -211,7 +221,11 @@ impl FlightService for Cache {
         let objects = self.with_store(|store| Ok(store.list())).await.map_err(to_status)?;
         replies(Ok(objects
             .iter()
-            .map(|(key, size)| self.info(key.as_str()).with_total_bytes(*size as i64))
+            .map(|(key, size)| {
+                self.info(key.as_str())
+                    .with_descriptor(FlightDescriptor::new_path(vec![key.to_string()]))
+                    .with_total_bytes(*size as i64)
+            })
             .collect()))
     }
 

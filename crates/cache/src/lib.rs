@@ -9,6 +9,7 @@ mod legacy;
 mod memory;
 mod native;
 mod quota;
+mod spares;
 mod store;
 mod tables;
 

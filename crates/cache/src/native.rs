@@ -38,12 +38,17 @@ impl CacheService for Cache {
             first.header.ok_or_else(|| Status::invalid_argument("the first message must have a header"))?;
         let key = if header.patch { ObjectKey::parse(&header.key) } else { key_for_put(&header.key) }
             .map_err(to_status)?;
-        let upload = Upload { cache: self.clone(), key, size: header.size, is_patch: header.patch };
+        let upload = Upload {
+            cache: self.clone(),
+            key,
+            size: header.size,
+            is_patch: header.patch,
+            is_table: header.table,
+        };
 
         let size = header.size;
         let begin = move |store: &Store| {
-            let mut draft = store.draft()?;
-            draft.expect(size)?;
+            let mut draft = store.draft_for(size)?;
             draft.append(&first.data).map(|()| draft)
         };
         if !header.wants_file && size < LARGE_VALUE as u64 {
@@ -91,6 +96,7 @@ struct Upload {
     key: ObjectKey,
     size: u64,
     is_patch: bool,
+    is_table: bool,
 }
 
 impl Upload {
@@ -109,12 +115,17 @@ impl Upload {
     }
 
     async fn finish(self, draft: impl FnOnce(&Store) -> Result<Draft> + Send + 'static) -> Result<PutReply> {
-        let Self { cache, key, size, is_patch } = self;
+        let Self { cache, key, size, is_patch, is_table } = self;
         let target = key.clone();
         let store = move |store: &Store| match draft(store)? {
             draft if draft.size() != size => Err(ErrorCode::InvalidArgument
                 .error(format!("{size} bytes were announced and {} arrived", draft.size()))),
             draft if is_patch => store.patch(&target, draft),
+            stream if is_table => {
+                let mut draft = store.draft()?;
+                draft.set_table(stream.into_table()?)?;
+                store.put(&target, draft)
+            }
             draft => store.put(&target, draft),
         };
         let version = cache.with_store(store).await?;

@@ -13,8 +13,10 @@ use flame_wire::home::{create_private, file_error};
 use crate::deleted::Deleted;
 use crate::file::{self, Draft, Found, Part, patch_directory};
 use crate::flusher::Flusher;
+use crate::layout::VALUE_OFFSET;
 use crate::memory::{self, Memory, Parts};
 use crate::quota::{Quota, size_of_tree};
+use crate::spares::Spares;
 use crate::{lock, tables};
 
 /// The server's own directory in the root. No key can name it.
@@ -24,6 +26,7 @@ const LOCK_STRIPES: usize = 256;
 pub struct Store {
     root: PathBuf,
     drafts: PathBuf,
+    spares: Spares,
     memory: Mutex<Memory>,
     deleted: Mutex<Deleted>,
     quota: Arc<Quota>,
@@ -78,6 +81,7 @@ impl Store {
         leftovers.for_each(|path| drop(fs::remove_dir_all(path)));
         create_private(&drafts)?;
         Ok(Arc::new(Self {
+            spares: Spares::new(&drafts),
             drafts,
             memory: Mutex::new(Memory::new(config.max_memory, config.max_objects)),
             deleted: Mutex::new(Deleted::open(&private)),
@@ -96,7 +100,15 @@ impl Store {
     }
 
     pub fn draft(&self) -> Result<Draft> {
-        Draft::new(&self.drafts, &self.quota)
+        let file = tempfile::Builder::new().rand_bytes(24).tempfile_in(&self.drafts);
+        Ok(Draft::new(file.map_err(file_error("create a file in", &self.drafts))?, &self.quota))
+    }
+
+    /// For a value whose size is known.
+    pub fn draft_for(&self, size: u64) -> Result<Draft> {
+        let spare = self.spares.take(size).filter(|file| file.as_file().set_len(VALUE_OFFSET + size).is_ok());
+        let mut draft = spare.map_or_else(|| self.draft(), |file| Ok(Draft::new(file, &self.quota)))?;
+        draft.expect(size).map(|()| draft)
     }
 
     pub fn draft_of(&self, value: &[u8]) -> Result<Draft> {
@@ -114,6 +126,7 @@ impl Store {
             Err(error) if error.code == ErrorCode::NotFound => lock(&self.deleted).last_version(key.as_str()),
             Err(error) => return Err(error),
         };
+        self.keep_as_spare(&path);
         let base = self.publish(draft, &path, last + 1, false)?;
         // If we die before this, the old patches are known by their versions, which are below the base's.
         self.remove(&patch_directory(&path));
@@ -158,12 +171,17 @@ impl Store {
         };
         for key in keys {
             let (_turn, path) = (self.turn(&key), self.path(&key));
+            // Only reading another program's file tells its version.
+            if file::peek(&path).is_some_and(|(version, _)| version == 0) {
+                let _ = self.latest(&key);
+            }
             if let Some((version, _)) = summary(&path) {
                 // A full disk must not stop a delete, which is the cure for it.
                 if let Err(error) = lock(&self.deleted).add(vec![(key.to_string(), version)]) {
                     tracing::warn!("cannot note the deletion of <{key}>: {error}");
                 }
             }
+            self.keep_as_spare(&path);
             self.remove(&path);
             self.remove(&patch_directory(&path));
             lock(&self.memory).remove(&key);
@@ -266,6 +284,13 @@ impl Store {
 
     fn publish(&self, draft: Draft, path: &Path, version: u64, is_patch: bool) -> Result<Arc<Part>> {
         draft.publish(path, version, is_patch, self.sync_always).map(Arc::new)
+    }
+
+    /// Not where every put is flushed: after a power cut, the old name could come back with the new bytes.
+    fn keep_as_spare(&self, path: &Path) {
+        if !self.sync_always {
+            self.spares.keep(path);
+        }
     }
 
     fn settle(&self, path: &Path) -> Result<()> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use arrow_array::cast::AsArray;
-use arrow_ipc::reader::FileReader;
+use arrow_ipc::reader::{FileReader, StreamReader};
 use arrow_ipc::writer::StreamWriter;
 use arrow_schema::{ArrowError, Schema, SchemaRef};
 use flame_core::{Error, ErrorCode, Result};
@@ -36,6 +36,11 @@ pub fn with_version(schema: &Schema, version: u64) -> Schema {
 
 pub fn read_file(file: &[u8]) -> Result<Table> {
     let reader = FileReader::try_new(Cursor::new(file), None).map_err(invalid)?;
+    Ok((reader.schema(), reader.collect::<Result<_, _>>().map_err(invalid)?))
+}
+
+pub fn read_stream(stream: &[u8]) -> Result<Table> {
+    let reader = StreamReader::try_new(stream, None).map_err(invalid)?;
     Ok((reader.schema(), reader.collect::<Result<_, _>>().map_err(invalid)?))
 }
 

@@ -30,7 +30,7 @@ pub enum Record {
     ApplicationRemoved(String),
     Session(Box<SessionInfo>),
     SessionRemoved(SessionKey),
-    /// Once committed, pass it to [`Cluster::submitted_is_durable`].
+    /// Once written, pass it to [`Cluster::submitted_is_written`].
     Submitted {
         session: SessionKey,
         inputs: Run<Payload>,
@@ -74,8 +74,16 @@ pub enum Order {
 /// News for clients that is not itself recorded.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {
-    Running { session: SessionKey, task: TaskId },
-    Event { session: SessionKey, event: Event },
+    Running {
+        session: SessionKey,
+        task: TaskId,
+    },
+    Event {
+        session: SessionKey,
+        event: Event,
+    },
+    /// A recovered session takes tasks again.
+    Resumed(SessionKey),
 }
 
 #[derive(Debug, Default)]
@@ -83,4 +91,10 @@ pub struct Effects {
     pub records: Vec<Record>,
     pub orders: Vec<(NodeName, InstanceId, Order)>,
     pub notices: Vec<Notice>,
+}
+
+impl Effects {
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.orders.is_empty() && self.notices.is_empty()
+    }
 }

@@ -55,7 +55,7 @@ impl Cluster {
         assert!(session.queue.iter().is_sorted_by_key(|task| task.id), "the queue of {id} is out of order");
 
         let sent = || own.iter().flat_map(|it| &it.tasks);
-        assert!(sent().all(|task| task.id < session.durable_below), "{id} ran a task before it was durable");
+        assert!(sent().all(|task| task.id < session.written_below), "{id} ran a task before it was written");
         let live: Vec<_> = session.queue.iter().chain(sent()).collect();
         assert_eq!(
             live.iter().map(|task| task.id).collect::<BTreeSet<_>>().len(),

@@ -41,11 +41,13 @@ impl Cluster {
             }
         }
         for (id, held) in held {
-            let session = self.sessions.get(&held.session).filter(|it| it.awaiting_workers && id.0 > joined);
+            let session = self.sessions.get(&held.session).filter(|it| {
+                it.awaiting_workers && id.0 > joined && held.tasks.iter().all(|task| *task < it.next_task)
+            });
             match session.map(|session| Instance::new(now, session, &name, Vec::new())) {
                 _ if self.instances.contains_key(&id) => {}
                 Some(instance) => self.adopt(instance, held),
-                // Its session is closed, or it was given up on and replaced.
+                // Its session is closed, it was given up on, or it ran a task that a power cut erased.
                 None => {
                     let reserved = Claim { resources: held.reserved.unwrap_or_default(), places: 0 };
                     let (node, session_id, gpus) = (name.clone(), held.session_id, held.gpus);

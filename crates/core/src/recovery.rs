@@ -49,7 +49,7 @@ impl Cluster {
                         session.enqueue(Task { id, input, failed_attempts, doomed: false });
                     }
                     session.next_task = session.info.counts.total() + session.live_tasks + 1;
-                    session.durable_below = session.next_task;
+                    session.written_below = session.next_task;
                     session.awaiting_workers = true;
                     cluster.index_session(session);
                 }
@@ -75,6 +75,7 @@ impl Cluster {
                 continue;
             };
             session.awaiting_workers = false;
+            self.effects.notices.push(Notice::Resumed(key));
             if session.info.spec.is_lease() && session.instances.is_empty() {
                 self.end_session(now, key, EndReason::Lost("its process did not survive a restart".into()));
             }

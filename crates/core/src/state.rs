@@ -63,8 +63,8 @@ pub(crate) struct Session {
     /// In id order.
     pub queue: VecDeque<Task>,
     pub next_task: TaskId,
-    /// Tasks below this id are committed, and only those may run.
-    pub durable_below: TaskId,
+    /// Tasks below this id are in the store, and only those may run.
+    pub written_below: TaskId,
     pub live_tasks: u64,
     pub live_bytes: usize,
     pub instances: BTreeSet<InstanceId>,
@@ -96,7 +96,7 @@ impl Session {
             application,
             queue: VecDeque::new(),
             next_task: 1,
-            durable_below: 1,
+            written_below: 1,
             live_tasks: 0,
             live_bytes: 0,
             instances: BTreeSet::new(),
@@ -120,7 +120,7 @@ impl Session {
         if self.awaiting_workers {
             0
         } else {
-            self.queue.partition_point(|task| task.id < self.durable_below)
+            self.queue.partition_point(|task| task.id < self.written_below)
         }
     }
 

@@ -10,6 +10,7 @@ use crate::*;
 pub const MAX_PAYLOAD: usize = 16 << 20;
 /// An instance is sent about this much work ahead, enough to outlast a report and its answer.
 const SEND_AHEAD_NANOS: u64 = 8_000_000;
+const QUICK_TASK_NANOS: u64 = 300_000;
 const MAX_SENT_AHEAD: u64 = 8192;
 const MAX_SENT_AHEAD_BYTES: usize = 8 << 20;
 /// Outcomes are cut into runs of about this size, so that each fits a message and a row.
@@ -29,12 +30,14 @@ impl Cluster {
     /// Whether a producer must wait before it submits more to this session.
     pub fn is_full(&self, key: SessionKey) -> bool {
         self.sessions.get(&key).is_some_and(|session| {
-            session.live_tasks >= self.settings.max_live_tasks
+            // After a power cut, a worker may hold a task that the store lost. Its id must not be given out before we know.
+            session.awaiting_workers
+                || session.live_tasks >= self.settings.max_live_tasks
                 || session.live_bytes >= self.settings.max_live_bytes
         })
     }
 
-    /// Accepts tasks and returns the id of the first. They run once they are durable.
+    /// Accepts tasks and returns the id of the first. They run once they are written.
     pub fn submit(
         &mut self,
         now: Millis,
@@ -68,10 +71,19 @@ impl Cluster {
         Ok(first)
     }
 
-    /// The session's tasks below `end` are committed.
-    pub fn submitted_is_durable(&mut self, now: Millis, key: SessionKey, end: TaskId) {
+    /// Whether the session's next task will probably start at once and end sooner than a flush would.
+    pub fn expects_quick_result(&self, key: SessionKey) -> bool {
+        self.sessions.get(&key).is_some_and(|session| {
+            session.live_tasks == 1
+                && !session.idle.is_empty()
+                && session.task_nanos.is_some_and(|nanos| nanos < QUICK_TASK_NANOS)
+        })
+    }
+
+    /// The session's tasks below `end` are in the store, though perhaps not yet flushed.
+    pub fn submitted_is_written(&mut self, now: Millis, key: SessionKey, end: TaskId) {
         if let Some(session) = self.sessions.get_mut(&key) {
-            session.durable_below = session.durable_below.max(end);
+            session.written_below = session.written_below.max(end);
         }
         self.refresh(now, key);
     }

@@ -2,19 +2,21 @@
 
 use std::time::Duration;
 
-use flame_core::{Cluster, Error, Millis, Record};
+use flame_core::{Cluster, Effects, Error, Millis, Record};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::Instant;
 
 use crate::backend::Workers;
 use crate::clients::Clients;
-use crate::recorder::Recorder;
+use crate::recorder::{Durability, Recorder};
 use crate::routes::Routes;
 
 pub(crate) type Command = Box<dyn FnOnce(&mut Engine) + Send>;
 
 /// Commands taken before their effects go out, so that a flood cannot hold up an answer.
 const COMMANDS_PER_TURN: usize = 1024;
+/// How long a flush waits for a result that was expected at once.
+const LONGEST_FLUSH_DELAY: Millis = 2;
 
 pub(crate) struct Engine {
     pub core: Cluster,
@@ -31,6 +33,8 @@ pub(crate) struct Engine {
     after_records: Vec<Command>,
     /// What waits for the commit under way, if there is one.
     committing: Option<Vec<Command>>,
+    /// Set while a task is written but not flushed. Nothing is acknowledged meanwhile.
+    flush_by: Option<Millis>,
 }
 
 impl Engine {
@@ -48,6 +52,7 @@ impl Engine {
             records: Vec::new(),
             after_records: Vec::new(),
             committing: None,
+            flush_by: None,
         }
     }
 
@@ -61,6 +66,9 @@ impl Engine {
             let due = self
                 .core
                 .next_deadline()
+                .into_iter()
+                .chain(self.flush_by)
+                .min()
                 .and_then(|at| began.checked_add(Duration::from_millis(at.saturating_sub(began_at))));
             // An alarm that is too early costs one idle turn; moving it every time would cost more.
             if let Some(due) = due.filter(|due| *due < alarm.deadline() || alarm.is_elapsed()) {
@@ -102,7 +110,7 @@ impl Engine {
         for record in records {
             match record {
                 Record::Submitted { session, inputs, .. } => {
-                    self.core.submitted_is_durable(self.now, session, inputs.end())
+                    self.core.submitted_is_written(self.now, session, inputs.end())
                 }
                 Record::Finished { session, outcomes, at } => self.deliver(session, &outcomes, at),
                 Record::Session(info) if info.ended.is_some() => self.routes.forget(info.key),
@@ -112,34 +120,64 @@ impl Engine {
     }
 
     fn turn(&mut self) {
+        let mut has_ordered = false;
         loop {
             self.core.schedule(self.now);
             let effects = self.core.take_effects();
-            effects
-                .orders
-                .into_iter()
-                .for_each(|(node, instance, order)| self.workers.order(&node, instance, order));
-            effects.notices.into_iter().for_each(|notice| self.announce(notice));
-            let mut more = false;
-            for record in effects.records {
-                if let Record::Finished { session, .. } = &record {
-                    more |= self.admit_waiting(*session);
-                }
-                self.records.push(record);
-            }
-            if more {
-                continue;
-            }
-            if self.committing.is_some() || (self.records.is_empty() && self.after_records.is_empty()) {
+            if !effects.is_empty() {
+                has_ordered |= !effects.orders.is_empty();
+                self.carry_out(effects);
+            } else if self.committing.is_some() || !self.commit(has_ordered) {
                 return;
             }
-            let waiting = std::mem::take(&mut self.after_records);
-            if self.records.is_empty() {
-                waiting.into_iter().for_each(|then| then(self));
-            } else {
-                self.committing = Some(waiting);
-                return self.recorder.commit(std::mem::take(&mut self.records));
+        }
+    }
+
+    fn carry_out(&mut self, Effects { records, orders, notices }: Effects) {
+        orders.into_iter().for_each(|(node, instance, order)| self.workers.order(&node, instance, order));
+        notices.into_iter().for_each(|notice| self.announce(notice));
+        for record in records {
+            match &record {
+                Record::Finished { session, .. } => self.admit_waiting(*session),
+                Record::Session(info) => self.admit_waiting(info.key),
+                _ => {}
+            }
+            self.records.push(record);
+        }
+    }
+
+    /// Starts the next commit, if one is due, and says whether anything has happened already.
+    fn commit(&mut self, has_ordered: bool) -> bool {
+        if self.records.is_empty() {
+            match self.flush_by {
+                Some(due) if self.now < due => return false,
+                Some(_) => {}
+                None => {
+                    let waiting = std::mem::take(&mut self.after_records);
+                    return waiting.into_iter().map(|then| then(self)).count() > 0;
+                }
             }
         }
+        // A lone quick task runs as soon as it is written, so that one flush serves it and its result.
+        if let [Record::Submitted { session, inputs, .. }] = &self.records[..]
+            && self.flush_by.is_none()
+            && self.core.expects_quick_result(*session)
+            && self.recorder.do_if_small(&self.records, Durability::Written)
+        {
+            self.core.submitted_is_written(self.now, *session, inputs.end());
+            self.records.clear();
+            self.flush_by = Some(self.now + LONGEST_FLUSH_DELAY);
+            return true;
+        }
+        let records = std::mem::take(&mut self.records);
+        (self.committing, self.flush_by) = (Some(std::mem::take(&mut self.after_records)), None);
+        // A worker should not wait for a commit to get its orders, and only another thread lets them out meanwhile.
+        let is_done = !has_ordered && self.recorder.do_if_small(&records, Durability::Flushed);
+        if is_done {
+            self.committed(records)
+        } else {
+            self.recorder.commit(records)
+        }
+        is_done
     }
 }

@@ -39,7 +39,18 @@ impl Manager {
             Storage::None => None,
         };
         path.and_then(|path| path.parent()).map(flame_wire::home::create_private).transpose()?;
-        let mut store = SqliteStore::open(path, Limits { max_logs: config.max_logs })?;
+        Self::with_store(
+            Box::new(SqliteStore::open(path, Limits { max_logs: config.max_logs })?),
+            config,
+            cache_endpoint,
+        )
+    }
+
+    pub(crate) fn with_store(
+        mut store: Box<dyn Store>,
+        config: &ClusterConfig,
+        cache_endpoint: Option<String>,
+    ) -> Result<Self> {
         let now = flame_wire::now();
         let mut core = Cluster::recover(now, config.settings.clone(), store.snapshot()?);
         for (name, spec) in crate::builtins::all() {
@@ -48,7 +59,7 @@ impl Manager {
             }
         }
         let (commands, inbox) = mpsc::unbounded_channel();
-        let recorder = Recorder::start(Box::new(store), config.max_history, commands.clone())?;
+        let recorder = Recorder::start(store, config.max_history, commands.clone())?;
         let engine = tokio::spawn(Engine::new(core, recorder.clone()).run(inbox));
         tokio::spawn(async move {
             // A manager without its engine would hang every caller; a restart loses nothing.

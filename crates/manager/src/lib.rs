@@ -16,3 +16,5 @@ mod validate;
 pub use handle::{Activity, Manager};
 pub use server::serve;
 pub use tasks::TaskWatch;
+#[cfg(test)]
+mod tests;

@@ -1,17 +1,28 @@
-//! The store's thread. Jobs run in the order sent, so a read sees every earlier commit.
+//! The store and its thread. Jobs run in the order sent.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, TryRecvError};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
-use flame_core::{ErrorCode, Record, Result};
+use flame_core::{ErrorCode, Outcome, Record, Result, payload_size};
 use flame_store::Store;
 use tokio::sync::{mpsc::UnboundedSender, oneshot};
 
 use crate::engine::{Command, Engine};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// While commits take less than this, a small one is not worth two changes of thread.
+const QUICK_COMMIT: Duration = Duration::from_millis(1);
+const SMALL_COMMIT_TASKS: usize = 2;
+const SMALL_COMMIT_BYTES: usize = 16 << 10;
 
 type Read = Box<dyn FnOnce(&mut dyn Store) + Send>;
+
+pub(crate) enum Durability {
+    Written,
+    Flushed,
+}
 
 enum Job {
     Commit(Vec<Record>),
@@ -19,22 +30,60 @@ enum Job {
     Close(oneshot::Sender<()>),
 }
 
+struct Shared {
+    /// `None` once it is closed.
+    store: Mutex<Option<Box<dyn Store>>>,
+    last_commit_was_quick: AtomicBool,
+}
+
 #[derive(Clone)]
-pub(crate) struct Recorder(mpsc::Sender<Job>);
+pub(crate) struct Recorder {
+    jobs: mpsc::Sender<Job>,
+    shared: Arc<Shared>,
+}
 
 impl Recorder {
     pub fn start(store: Box<dyn Store>, max_history: u64, engine: UnboundedSender<Command>) -> Result<Self> {
         let (jobs, inbox) = mpsc::channel();
-        let thread = StoreThread { store, max_history, engine, untidy: true };
+        let shared = Arc::new(Shared { store: Mutex::new(Some(store)), last_commit_was_quick: false.into() });
+        let thread = StoreThread { shared: shared.clone(), max_history, engine, untidy: true, unmeasured: 0 };
         std::thread::Builder::new().name("flame-store".into()).spawn(move || thread.run(&inbox)).map_err(
             |error| ErrorCode::Internal.error(format!("cannot start the store's thread: {error}")),
         )?;
-        Ok(Self(jobs))
+        Ok(Self { jobs, shared })
     }
 
     /// The records come back through [`Engine::committed`].
     pub fn commit(&self, records: Vec<Record>) {
-        let _ = self.0.send(Job::Commit(records));
+        let _ = self.jobs.send(Job::Commit(records));
+    }
+
+    /// Stores the records on the calling thread if that is the quicker way, and says whether it did.
+    pub fn do_if_small(&self, records: &[Record], durability: Durability) -> bool {
+        let (mut tasks, mut bytes) = (0, 0);
+        let is_small = |record: &Record| {
+            match record {
+                Record::Submitted { inputs, .. } => {
+                    tasks += inputs.items.len();
+                    bytes += inputs.items.iter().take(SMALL_COMMIT_TASKS).map(payload_size).sum::<usize>();
+                }
+                Record::Finished { outcomes, .. } => {
+                    tasks += outcomes.items.len();
+                    bytes += outcomes.items.iter().take(SMALL_COMMIT_TASKS).map(Outcome::size).sum::<usize>();
+                }
+                Record::Log(log) => bytes += log.text.len(),
+                _ => return false,
+            }
+            tasks <= SMALL_COMMIT_TASKS && bytes <= SMALL_COMMIT_BYTES
+        };
+        self.shared.last_commit_was_quick.load(Relaxed)
+            && records.iter().all(is_small)
+            && self.shared.store.try_lock().is_ok_and(|mut store| {
+                store.as_deref_mut().is_some_and(|store| match durability {
+                    Durability::Written => store.write(records).is_ok(),
+                    Durability::Flushed => self.shared.timed_commit(store, records).is_ok(),
+                })
+            })
     }
 
     pub async fn read<T: Send + 'static>(
@@ -42,67 +91,80 @@ impl Recorder {
         read: impl FnOnce(&mut dyn Store) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        let _ = self.0.send(Job::Read(Box::new(move |store| drop(reply.send(read(store))))));
+        let _ = self.jobs.send(Job::Read(Box::new(move |store| drop(reply.send(read(store))))));
         answer.await.map_err(|_| crate::handle::stopping())?
     }
 
     /// Closes the store, which folds its log into the main file.
     pub async fn close(&self) {
         let (done, closed) = oneshot::channel();
-        let _ = self.0.send(Job::Close(done));
+        let _ = self.jobs.send(Job::Close(done));
         let _ = closed.await;
     }
 }
 
+impl Shared {
+    fn timed_commit(&self, store: &mut dyn Store, records: &[Record]) -> Result<()> {
+        let began = Instant::now();
+        let committed = store.commit(records);
+        self.last_commit_was_quick.store(committed.is_ok() && began.elapsed() < QUICK_COMMIT, Relaxed);
+        committed
+    }
+}
+
 struct StoreThread {
-    store: Box<dyn Store>,
+    shared: Arc<Shared>,
     max_history: u64,
     engine: UnboundedSender<Command>,
-    /// A session has ended or been removed since the store was last tidied and measured.
+    /// There may be rows to free, or more history than the limit allows.
     untidy: bool,
+    /// Commits since the store was last measured.
+    unmeasured: u32,
 }
 
 impl StoreThread {
     fn run(mut self, inbox: &mpsc::Receiver<Job>) {
+        let shared = self.shared.clone();
         loop {
             let job = match inbox.try_recv() {
-                Err(TryRecvError::Empty) if self.untidy => {
-                    self.tidy();
-                    continue;
-                }
-                Err(_) => inbox.recv().ok(),
+                Err(TryRecvError::Empty) if self.untidy => None,
+                Err(_) => Some(inbox.recv().unwrap_or_else(|_| Job::Close(oneshot::channel().0))),
                 Ok(job) => Some(job),
             };
+            let mut slot = shared.store.lock().unwrap_or_else(PoisonError::into_inner);
+            let Some(store) = slot.as_deref_mut() else { return };
             match job {
-                Some(Job::Commit(records)) => self.commit(records),
-                Some(Job::Read(read)) => read(&mut *self.store),
+                None => self.tidy(store),
+                Some(Job::Commit(records)) => self.commit(store, records),
+                Some(Job::Read(read)) => read(store),
                 Some(Job::Close(done)) => {
-                    drop(self.store);
+                    *slot = None;
                     return drop(done);
                 }
-                None => return,
             }
         }
     }
 
     /// Tries until it works: giving up would lose accepted work, and the cause is often a full disk.
-    fn commit(&mut self, records: Vec<Record>) {
-        while let Err(error) = self.store.commit(&records) {
+    fn commit(&mut self, store: &mut dyn Store, records: Vec<Record>) {
+        while let Err(error) = self.shared.timed_commit(store, &records) {
             if !self.tell(move |engine| engine.store_failed(error)) {
                 return;
             }
             std::thread::sleep(RETRY_PAUSE);
         }
-        self.untidy |= records.iter().any(|record| match record {
-            Record::Session(info) => info.ended.is_some(),
-            other => matches!(other, Record::SessionRemoved(_)),
-        });
+        self.unmeasured = (self.unmeasured + 1) % 1024;
+        self.untidy |= self.unmeasured == 0
+            || records.iter().any(|record| match record {
+                Record::Session(info) => info.ended.is_some(),
+                other => matches!(other, Record::SessionRemoved(_)),
+            });
         self.tell(move |engine| engine.committed(records));
     }
 
-    fn tidy(&mut self) {
-        self.untidy = self.store.tidy().inspect_err(|error| tracing::warn!("{error}")).unwrap_or(false);
-        if !self.untidy && self.store.size().is_ok_and(|size| size > self.max_history) {
+    fn tidy(&mut self, store: &mut dyn Store) {
+        self.untidy = store.tidy().inspect_err(|error| tracing::warn!("{error}")).unwrap_or(false);
+        if !self.untidy && store.size().is_ok_and(|size| size > self.max_history) {
             self.tell(|engine| {
                 engine.core.forget_oldest_session();
             });

@@ -63,16 +63,12 @@ impl Engine {
         }
     }
 
-    /// Says whether anything was let in.
-    pub fn admit_waiting(&mut self, session: SessionKey) -> bool {
-        let mut any = false;
+    pub fn admit_waiting(&mut self, session: SessionKey) {
         while !self.core.is_full(session)
             && let Some(admission) = self.routes.get(session).and_then(|routes| routes.waiting.pop_front())
         {
             admission(self);
-            any = true;
         }
-        any
     }
 
     pub fn deliver(&mut self, session: SessionKey, outcomes: &Run<Outcome>, at: Millis) {
@@ -96,6 +92,7 @@ impl Engine {
 
     pub fn announce(&mut self, notice: Notice) {
         match notice {
+            Notice::Resumed(session) => self.admit_waiting(session),
             Notice::Running { session, task } => {
                 let watchers = self.routes.get(session).and_then(|routes| routes.watchers.get_mut(&task));
                 for running in watchers.into_iter().flatten().filter_map(|watcher| watcher.running.take()) {

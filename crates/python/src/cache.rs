@@ -91,6 +91,21 @@ impl AsRef<[u8]> for Lent {
 }
 
 impl Cache {
+    fn lend<'a, F: Future<Output = flame_sdk::Result<ObjectRef>> + Send>(
+        &'a self,
+        py: Python<'_>,
+        pieces: &[Bound<'_, PyAny>],
+        write: impl FnOnce(&'a CacheClient, Vec<Bytes>) -> F,
+    ) -> PyResult<Reference> {
+        let client = self.client.get()?;
+        let stored = wait(
+            py,
+            write(client, pieces.iter().map(|piece| self.borrow_bytes(piece)).collect::<PyResult<_>>()?),
+        );
+        self.release_returned(py);
+        stored.map(reference)
+    }
+
     fn borrow_bytes(&self, object: &Bound<'_, PyAny>) -> PyResult<Bytes> {
         let buffer = Buffer::of(object)?;
         if buffer.bytes().len() < WORTH_SHARING {
@@ -133,15 +148,21 @@ impl Cache {
         pieces: Vec<Bound<'_, PyAny>>,
         patch: bool,
     ) -> PyResult<Reference> {
-        let client = self.client.get()?;
-        let pieces = pieces.iter().map(|piece| self.borrow_bytes(piece)).collect::<PyResult<_>>()?;
-        let stored = if patch {
-            wait(py, client.patch(endpoint, key, pieces))
+        if patch {
+            self.lend(py, &pieces, |client, pieces| client.patch(endpoint, key, pieces))
         } else {
-            wait(py, client.put(endpoint, key, pieces))
-        };
-        self.release_returned(py);
-        stored.map(reference)
+            self.lend(py, &pieces, |client, pieces| client.put(endpoint, key, pieces))
+        }
+    }
+
+    fn put_table(
+        &self,
+        py: Python<'_>,
+        endpoint: &str,
+        key: &str,
+        pieces: Vec<Bound<'_, PyAny>>,
+    ) -> PyResult<Reference> {
+        self.lend(py, &pieces, |client, pieces| client.put_table(endpoint, key, pieces))
     }
 
     fn put_file(&self, py: Python<'_>, endpoint: &str, key: &str, path: PathBuf) -> PyResult<Reference> {

@@ -35,6 +35,12 @@ mod _native {
     #[pymodule_export]
     const MAX_PAYLOAD: usize = flame_sdk::MAX_PAYLOAD;
 
+    #[pymodule_init]
+    fn init(_module: &Bound<'_, PyModule>) -> PyResult<()> {
+        super::runtime::count_forks();
+        Ok(())
+    }
+
     #[pyfunction]
     fn client_config(py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
         Ok(pythonize::pythonize(py, &ClientConfig::load(None).map_err(super::raise)?)?)

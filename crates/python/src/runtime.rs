@@ -1,7 +1,7 @@
 //! Waiting without the GIL, in a way that Ctrl-C and `fork` cannot break.
 
 use std::mem::ManuallyDrop;
-use std::sync::atomic::{AtomicPtr, Ordering::SeqCst};
+use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use flame_sdk::ErrorCode;
@@ -14,18 +14,33 @@ use crate::raise;
 /// Python's signal handlers run this often during a wait.
 pub const SIGNAL_CHECK: Duration = Duration::from_millis(25);
 
+static FORKS: AtomicU32 = AtomicU32::new(0);
+
+/// Differs between a process and those it was forked from. Asking for the pid would be a system call per task.
+fn generation() -> u32 {
+    FORKS.load(SeqCst)
+}
+
+pub fn count_forks() {
+    extern "C" fn forked() {
+        FORKS.fetch_add(1, SeqCst);
+    }
+    // SAFETY: the handler only changes an atomic, and an extension is never unloaded.
+    unsafe { nix::libc::pthread_atfork(None, None, Some(forked)) };
+}
+
 /// This process's runtime. A forked child has none of its parent's threads, so it makes its own.
 fn runtime() -> PyResult<&'static Runtime> {
     // Not a lock, which another thread could hold at the moment of a fork.
     static CURRENT: AtomicPtr<(u32, Runtime)> = AtomicPtr::new(std::ptr::null_mut());
     // SAFETY: the pointer is null or comes from `Box::leak`, and is never freed.
     if let Some((_, runtime)) =
-        unsafe { CURRENT.load(SeqCst).as_ref() }.filter(|(pid, _)| *pid == std::process::id())
+        unsafe { CURRENT.load(SeqCst).as_ref() }.filter(|(made_in, _)| *made_in == generation())
     {
         return Ok(runtime);
     }
     let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("flame").enable_all().build()?;
-    let current = Box::leak(Box::new((std::process::id(), runtime)));
+    let current = Box::leak(Box::new((generation(), runtime)));
     CURRENT.store(current, SeqCst);
     Ok(&current.1)
 }
@@ -73,13 +88,13 @@ pub fn next_slice(deadline: Option<Instant>) -> Duration {
 /// A value that only the process that made it may use or drop: in a forked child its locks may be
 /// held for ever, and its sockets are the parent's.
 pub struct OwnProcess<T> {
-    pid: u32,
+    generation: u32,
     value: ManuallyDrop<T>,
 }
 
 impl<T> OwnProcess<T> {
     pub fn new(value: T) -> Self {
-        Self { pid: std::process::id(), value: ManuallyDrop::new(value) }
+        Self { generation: generation(), value: ManuallyDrop::new(value) }
     }
 
     pub fn get(&self) -> PyResult<&T> {
@@ -89,13 +104,13 @@ impl<T> OwnProcess<T> {
                     .error("this object belongs to the process that this one was forked from"),
             )
         };
-        (self.pid == std::process::id()).then_some(&*self.value).ok_or_else(inherited)
+        (self.generation == generation()).then_some(&*self.value).ok_or_else(inherited)
     }
 }
 
 impl<T> Drop for OwnProcess<T> {
     fn drop(&mut self) {
-        if self.pid == std::process::id() {
+        if self.generation == generation() {
             // SAFETY: this is the value's only drop, and nothing uses it afterwards.
             unsafe { ManuallyDrop::drop(&mut self.value) }
         }

@@ -24,6 +24,9 @@ pub trait Store: Send {
     /// Applies all the records or none, and returns once they would survive a power cut.
     fn commit(&mut self, records: &[Record]) -> Result<()>;
 
+    /// Like [`Store::commit`], but the records survive only the death of this process until the next commit.
+    fn write(&mut self, records: &[Record]) -> Result<()>;
+
     /// Everything that the core needs to carry on.
     fn snapshot(&mut self) -> Result<Snapshot>;
 

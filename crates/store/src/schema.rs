@@ -53,3 +53,8 @@ pub fn migrate(connection: &mut Connection) -> Result<(), Box<dyn std::error::Er
     }
     Ok(transaction.commit()?)
 }
+
+/// Rewrites the file's first page as it is.
+pub fn touch(connection: &Connection) -> rusqlite::Result<()> {
+    connection.pragma_update(None, "application_id", APPLICATION_ID)
+}

@@ -24,6 +24,8 @@ pub struct SqliteStore {
     connection: Connection,
     name: String,
     limits: Limits,
+    /// The last transaction was not flushed, and neither is the next unless that is changed.
+    is_unflushed: bool,
 }
 
 impl SqliteStore {
@@ -43,7 +45,11 @@ impl SqliteStore {
             Ok(connection)
         };
         match open() {
-            Ok(connection) => Ok(Self { connection, name, limits }),
+            Ok(connection) => {
+                // The last process may have died with writes unflushed, which we are about to treat as durable.
+                let mut store = Self { connection, name, limits, is_unflushed: true };
+                store.commit(&[]).map(|()| store)
+            }
             Err(error) => {
                 let hint = match error
                     .downcast_ref::<rusqlite::Error>()
@@ -69,8 +75,28 @@ impl SqliteStore {
 
 impl Store for SqliteStore {
     fn commit(&mut self, records: &[Record]) -> Result<()> {
-        let limits = self.limits;
+        let (limits, is_unflushed) = (self.limits, self.is_unflushed);
         self.attempt("write to", |connection| {
+            if is_unflushed {
+                connection.execute_batch("PRAGMA synchronous = FULL")?;
+            }
+            in_transaction(connection, || {
+                // A transaction that changes no page flushes nothing.
+                if is_unflushed && !records.iter().any(|record| matches!(record, Record::Finished { .. })) {
+                    schema::touch(connection)?;
+                }
+                records.iter().try_for_each(|record| apply(connection, record, limits))
+            })
+        })?;
+        self.is_unflushed = false;
+        Ok(())
+    }
+
+    fn write(&mut self, records: &[Record]) -> Result<()> {
+        let limits = self.limits;
+        self.is_unflushed = true;
+        self.attempt("write to", |connection| {
+            connection.execute_batch("PRAGMA synchronous = NORMAL")?;
             in_transaction(connection, || {
                 records.iter().try_for_each(|record| apply(connection, record, limits))
             })

@@ -105,7 +105,7 @@ impl Launch {
                 variables.set_default(name, session.slot.cpu.to_string());
             }
         }
-        variables.add_installation(host, python.as_ref(), package.as_ref());
+        variables.add_installation(host, installer, python.as_ref(), package.as_ref());
         let words = match forked {
             Some((python, [flag, module])) => {
                 vec![python.executable.clone().into(), flag.into(), module.into()]
@@ -168,7 +168,13 @@ impl<'a> Variables<'a> {
         variables
     }
 
-    fn add_installation(&mut self, host: &Host, python: Option<&Python>, package: Option<&Installed>) {
+    fn add_installation(
+        &mut self,
+        host: &Host,
+        installer: Option<Installer>,
+        python: Option<&Python>,
+        package: Option<&Installed>,
+    ) {
         if let Some(python) = python {
             self.set_default("FLAME_PYTHON_VERSION", &python.version);
             self.prepend("PYTHONPATH", python.site.clone());
@@ -180,7 +186,9 @@ impl<'a> Variables<'a> {
         if python.is_some() {
             self.prepend("PATH", [dependencies.join("bin")]);
             self.prepend("LD_LIBRARY_PATH", native_directories(&dependencies));
-            self.prepend("PYTHONPATH", [dependencies, source]);
+            // A lease app is loaded as a package, and its files may share names with standard modules.
+            let source = (installer == Some(Installer::Python)).then_some(source);
+            self.prepend("PYTHONPATH", [dependencies].into_iter().chain(source));
             self.set_default("UV_CACHE_DIR", host.pythons.uv_cache());
             self.set_default("PIP_CACHE_DIR", host.pythons.uv_cache().with_file_name("pip"));
         } else {

@@ -146,6 +146,9 @@ class Cache:
     def put(self, endpoint: str, key: str, pieces: Sequence[Buffer], patch: bool) -> tuple[str, str, int]:
         """Stores the contiguous pieces, joined, without copying large ones first."""
 
+    def put_table(self, endpoint: str, key: str, pieces: Sequence[Buffer]) -> tuple[str, str, int]:
+        """The joined pieces are an Arrow IPC stream whose schema has the flame.cache keys."""
+
     def put_file(self, endpoint: str, key: str, path: str | PathLike[str]) -> tuple[str, str, int]: ...
     def get(self, endpoint: str, key: str, held: int) -> list[tuple[int, bool, bool, bytes | Memory]]:
         """What a holder of that version lacks, as (version, is patch, is table, data).

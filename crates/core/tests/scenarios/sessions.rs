@@ -3,13 +3,13 @@ use flame_core::*;
 use crate::world::*;
 
 #[test]
-fn a_task_does_not_run_before_it_is_durable() {
+fn a_task_does_not_run_before_it_is_written() {
     let mut world = World::new("cpu=1");
     let session = world.open(SessionSpec { min_instances: 1, ..spec() }, 0);
     world.core.submit(world.now, session, vec![None], None).unwrap();
     world.core.schedule(world.now);
     assert_eq!(world.core.take_effects().orders, []);
-    world.core.submitted_is_durable(world.now, session, 2);
+    world.core.submitted_is_written(world.now, session, 2);
     world.settle();
     assert_eq!(world.running(session), 1);
 }

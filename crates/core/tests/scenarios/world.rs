@@ -162,7 +162,7 @@ impl World {
     fn commit(&mut self, record: Record) {
         match record {
             Record::Submitted { session, inputs, .. } => {
-                self.core.submitted_is_durable(self.now, session, inputs.end())
+                self.core.submitted_is_written(self.now, session, inputs.end())
             }
             Record::Finished { session, outcomes, .. } => {
                 for (task, outcome) in outcomes.into_tasks() {

@@ -43,7 +43,7 @@ impl Manager {
         for record in std::mem::take(&mut self.uncommitted) {
             match record {
                 Record::Submitted { session, inputs, .. } => {
-                    self.core.submitted_is_durable(now, session, inputs.end());
+                    self.core.submitted_is_written(now, session, inputs.end());
                     for (task, input) in inputs.into_tasks() {
                         assert!(
                             self.accepted.insert((session, task), input).is_none(),
@@ -63,6 +63,29 @@ impl Manager {
                 _ => {}
             }
         }
+    }
+
+    /// Lets tasks run that are written but not flushed. Every crash here is a power cut, which erases them.
+    pub fn write(&mut self, now: Millis) {
+        for record in &self.uncommitted {
+            if let Record::Submitted { session, inputs, .. } = record {
+                self.core.submitted_is_written(now, *session, inputs.end());
+            }
+        }
+    }
+
+    /// A client's batch waits while its session is full.
+    pub fn submit(
+        &mut self,
+        now: Millis,
+        session: SessionKey,
+        inputs: &[Payload],
+        origin: Origin,
+    ) -> Result<()> {
+        if !self.core.is_full(session) {
+            self.core.submit(now, session, inputs.into(), Some(origin))?;
+        }
+        Ok(())
     }
 
     pub fn crash(&mut self, now: Millis) {

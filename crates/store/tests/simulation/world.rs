@@ -112,15 +112,12 @@ impl World {
         let index = self.random.usize(..self.workers.len());
         let worker = &mut self.workers[index];
         match self.random.u8(..7) {
+            0 if self.random.bool() => self.manager.write(self.now),
             0 => self.commit(),
             1 => (0..3).for_each(|_| worker.receive()),
             2 => worker.report(),
             3 => {
                 for (session, task) in worker.work(&mut self.random, may_fail) {
-                    assert!(
-                        self.manager.accepted.contains_key(&(session, task)),
-                        "task {task} ran before it was durable"
-                    );
                     self.starts.entry(session).or_default().push(task);
                 }
             }
@@ -182,7 +179,7 @@ impl World {
                     .map(|at| Some(format!("{}.{at}", self.counter).into()))
                     .collect();
                 let batch = Batch { session, origin: Origin { client: 1, batch: self.counter }, inputs };
-                let _ = self.manager.core.submit(self.now, session, batch.inputs.clone(), Some(batch.origin));
+                let _ = self.manager.submit(self.now, session, &batch.inputs, batch.origin);
                 self.unanswered.push(batch);
             }
         }
@@ -196,11 +193,7 @@ impl World {
                 assert!(tasks.map(|task| &self.manager.accepted[&(batch.session, task)]).eq(&batch.inputs));
                 false
             }
-            None => self
-                .manager
-                .core
-                .submit(self.now, batch.session, batch.inputs.clone(), Some(batch.origin))
-                .is_ok(),
+            None => self.manager.submit(self.now, batch.session, &batch.inputs, batch.origin).is_ok(),
         });
     }
 
@@ -238,7 +231,8 @@ impl World {
             "a task got another's result"
         );
         for (key, starts) in &self.starts {
-            let spec = &sessions[key].spec;
+            // A power cut may have erased the session itself.
+            let Some(spec) = sessions.get(key).map(|info| &info.spec) else { continue };
             if spec.is_lease() || (spec.max_instances == Some(1) && !self.with_faults) {
                 assert!(
                     starts.is_sorted_by(|one, next| one < next),

@@ -1,0 +1,127 @@
+//! The order of flushes and answers, which no kill of a process can show.
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use flame_core::*;
+use flame_store::{Limits, SqliteStore, Store, StoredRun};
+use flame_wire::config::ClusterConfig;
+
+use crate::Manager;
+
+/// Knows what a power cut would erase.
+#[derive(Default)]
+struct Disk {
+    unflushed: usize,
+    early_writes: usize,
+    is_full: bool,
+}
+
+struct Watched(SqliteStore, Arc<Mutex<Disk>>);
+
+impl Store for Watched {
+    fn commit(&mut self, records: &[Record]) -> Result<()> {
+        let mut disk = self.1.lock().unwrap();
+        if disk.is_full {
+            return Err(ErrorCode::Internal.error("the disk is full"));
+        }
+        disk.unflushed = 0;
+        self.0.commit(records)
+    }
+    fn write(&mut self, records: &[Record]) -> Result<()> {
+        let mut disk = self.1.lock().unwrap();
+        (disk.unflushed, disk.early_writes) = (disk.unflushed + records.len(), disk.early_writes + 1);
+        self.0.write(records)
+    }
+    fn snapshot(&mut self) -> Result<Snapshot> {
+        self.0.snapshot()
+    }
+    fn session(&mut self, key: SessionKey) -> Result<Option<SessionInfo>> {
+        self.0.session(key)
+    }
+    fn closed_sessions(&mut self) -> Result<Vec<SessionInfo>> {
+        self.0.closed_sessions()
+    }
+    fn inputs(&mut self, session: SessionKey, tasks: Range<TaskId>) -> Result<Vec<StoredRun<Payload>>> {
+        self.0.inputs(session, tasks)
+    }
+    fn outcomes(&mut self, session: SessionKey, tasks: Range<TaskId>) -> Result<Vec<StoredRun<Outcome>>> {
+        self.0.outcomes(session, tasks)
+    }
+    fn find_batch(
+        &mut self,
+        session: SessionKey,
+        origin: Origin,
+        after: TaskId,
+    ) -> Result<Option<Range<TaskId>>> {
+        self.0.find_batch(session, origin, after)
+    }
+    fn logs(&mut self, session_id: &str, after: u64) -> Result<Vec<(u64, LogChunk)>> {
+        self.0.logs(session_id, after)
+    }
+    fn tidy(&mut self) -> Result<bool> {
+        self.0.tidy()
+    }
+    fn size(&mut self) -> Result<u64> {
+        self.0.size()
+    }
+}
+
+/// A manager with one session, whose instance is the first after its key.
+async fn manager() -> (Manager, Arc<Mutex<Disk>>, SessionKey) {
+    let disk = Arc::new(Mutex::new(Disk::default()));
+    let store = Watched(SqliteStore::open(None, Limits { max_logs: 0 }).unwrap(), disk.clone());
+    let manager =
+        Manager::with_store(Box::new(store), &ClusterConfig::load(Some("/dev/null".as_ref())).unwrap(), None)
+            .unwrap();
+    let open = |core: &mut Cluster, now| {
+        core.node_attached(
+            now,
+            NodeSpec { name: "n".into(), capacity: "cpu=1,mem=1g".parse()?, ..Default::default() },
+            Vec::new(),
+        );
+        let key =
+            core.create_session(now, "s", SessionSpec { min_instances: 1, ..SessionSpec::new("flmping") })?;
+        core.schedule(now);
+        core.report(now, "n", InstanceId(key.0 + 1), InstanceReport { ready: true, ..Default::default() });
+        Ok(key)
+    };
+    let key = manager.call(open).await.unwrap();
+    (manager, disk, key)
+}
+
+#[tokio::test]
+async fn a_task_that_runs_before_its_flush_is_acknowledged_only_after_it() {
+    let (manager, disk, key) = manager().await;
+    for task in 1..=50 {
+        let mut watch = manager.submit(move |_, _| Ok(key), None, true).await.unwrap();
+        assert_eq!(disk.lock().unwrap().unflushed, 0);
+        let outcomes = vec![Run { first: task, items: vec![Outcome::success(None)] }];
+        manager.tend(move |core, now| {
+            core.report(now, "n", InstanceId(key.0 + 1), InstanceReport { outcomes, ..Default::default() })
+        });
+        while watch.changed().await.unwrap() {}
+        assert_eq!((watch.task.state, disk.lock().unwrap().unflushed), (TaskState::Succeed, 0));
+    }
+    assert!(disk.lock().unwrap().early_writes > 0);
+}
+
+#[tokio::test]
+async fn a_failing_store_acknowledges_nothing_and_loses_nothing() {
+    let (manager, disk, key) = manager().await;
+    disk.lock().unwrap().is_full = true;
+    let submitter = manager.clone();
+    let first = tokio::spawn(async move { submitter.submit(move |_, _| Ok(key), None, false).await });
+    let is_refused = async || {
+        tokio::time::timeout(std::time::Duration::from_millis(10), manager.session("s".into())).await
+    };
+    while !is_refused()
+        .await
+        .is_ok_and(|answer| answer.is_err_and(|error| error.message == "the disk is full"))
+    {}
+    assert!(!first.is_finished());
+
+    disk.lock().unwrap().is_full = false;
+    assert_eq!(first.await.unwrap().unwrap().task.id, 1);
+    assert_eq!(manager.task("s", 1).await.unwrap().state, TaskState::Running);
+}
