@@ -60,7 +60,7 @@ def segfault(journal, gates):
 def start_descendants(journal):
     """A child, and a grandchild that has left its parent, group and session, and ignores SIGTERM."""
     script = """
-        (trap '' TERM; setsid sh -c 'echo daemon $$ >> "$0"; exec sleep 600' "$0" &) < /dev/null > /dev/null 2>&1
+        (trap '' TERM; setsid sh -c 'echo daemon $$ >> "$0"; exec sleep 600' "$0" &) > /dev/null 2>&1
         echo child $$ >> "$0"; exec sleep 600
     """
     subprocess.Popen(["sh", "-c", script, journal], env={"PATH": os.defpath})

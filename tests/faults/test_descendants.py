@@ -50,7 +50,7 @@ def test_children_and_daemons_end_with_their_instance(
     # An instance that heeds a cancellation lives on, and so does what it started.
     hold = "hold_stubbornly" if ending == "cancel" else "hold"
     tasks = [command("start_descendants", journal), command(hold, journal, "instance", gate)]
-    run_in_one_instance(cluster, tasks, idle_timeout=2 if ending == "expiry" else None)
+    run_in_one_instance(cluster, tasks, idle_timeout=3 if ending == "expiry" else None)
     instance, *descendants = map(journal.wait_for, ["instance", "child", "daemon"])
     [session] = cluster.listing("-s")
     assert os.getsid(descendants[1]) != os.getsid(instance)
