@@ -39,7 +39,8 @@ def user(running, new_user):
 @pytest.fixture
 def newcomer(tmp_path, new_user):
     """Has configured nothing, so a client starts a local cluster."""
-    user = new_user(clean_environment(tmp_path / "local"))
+    # Tests tell that nothing was started by this home's absence.
+    user = new_user({**clean_environment(tmp_path), "FLAME_HOME": str(tmp_path / "local")})
     yield user
     # A client that is still connected would start the cluster again.
     user.stop()

@@ -1,11 +1,7 @@
-"""The three kinds of file, and the variables."""
-
-import tempfile
-from pathlib import Path
+"""Client, cluster and application files."""
 
 import pytest
-from commands.support import SERVICE, finish, mask, printed, session_in
-from harness import API_KEY, eventually
+from commands.support import finish, session_in
 
 UNSET = {"FLAME_ENDPOINT": "", "FLAME_CACHE_ENDPOINT": ""}
 
@@ -26,6 +22,7 @@ def client_file(endpoint, extra=""):
 
 @pytest.mark.parametrize("place", ["home/flame.yaml", "user/.flame/flame.yaml"])
 def test_clients_find_their_file(user, running, tmp_path, place):
+    (running.home / "flame.yaml").unlink(missing_ok=True)
     user.write(tmp_path / place, client_file(running.endpoint, "cache: {endpoint: 'grpc://127.0.0.1:2'}"))
     status = user.json("flame", "status", env=UNSET)
     assert (status["endpoint"], status["pid"]) == (running.endpoint, None)
@@ -36,6 +33,11 @@ def test_the_config_flag_wins_over_the_usual_file(user, running, dead_endpoint):
     user.write(running.home / "flame.yaml", client_file(dead_endpoint))
     user.write("given.yaml", client_file(running.endpoint))
     assert "Ready" in user.sees("flmctl", "list", "-n", "--config", "given.yaml", env=UNSET)
+
+
+def test_an_empty_client_file_configures_nothing(newcomer):
+    newcomer.write(newcomer.home / "flame.yaml", "# nothing yet")
+    assert "no local cluster is running" in newcomer.is_refused("flame", "status")
 
 
 def test_variables_win_over_the_client_file(user, running, dead_endpoint):
@@ -50,7 +52,10 @@ def test_variables_win_over_the_client_file(user, running, dead_endpoint):
     ("text", "message"),
     [
         ("contexts: []", "1: `current-context`: current-context is not set"),
-        ("contexts: [{name: a}]\ncurrent-context: b", "2: `current-context`: context <b> not found"),
+        (
+            "contexts: [{name: a}]\ncurrent-context: b",
+            "2: `current-context`: context <b> not found among [a]",
+        ),
         ("current-context: a\ncontexts:\n- cluster: {}", "3: `contexts.name`: it is missing"),
         ("current-context: a\ncontexts:\n\t- name: a", "3: invalid YAML: tabs disallowed"),
         (client_file("htp://x"), "5: `contexts.cluster.endpoint`: invalid endpoint <htp://x>"),
@@ -95,8 +100,11 @@ def test_a_mistake_in_the_cluster_file(newcomer, text, message):
         ("metadata: {name: a}\nspec:\n  shim: docker", "3: `spec.shim`: expected one of Host, Wasm, got"),
         ("metadata: {name: a}\nspec:\n  arguments: -v", "3: `spec.arguments`: expected a list, like [a, b]"),
         ("metadata: {name: a}\nspec: {}\n---\nmetadata: {name: b}", "4: `spec`: it is missing"),
+        ("metadata: {name: a}\nspec:\n  installer: pyhton", "3: `spec.installer`: expected one of python,"),
+        ("metadata: {name: a}\nspec:\n  working_directory: here", "3: `spec.working_directory`: working_"),
+        ("metadata: {name: a}\nspec:\n\xa0\xa0command: x", "3: this line has a no-break space (U+00A0)"),
     ],
-    ids=["empty", "no_name", "bad_name", "shim", "arguments", "second_document"],
+    ids=["empty", "no_name", "bad_name", "shim", "arguments", "second_document", "installer", "cwd", "nbsp"],
 )
 def test_a_mistake_in_an_application_file(newcomer, text, message):
     newcomer.write("a.yaml", text)
@@ -164,104 +172,3 @@ def test_storage_none_keeps_no_history(newcomer):
     assert newcomer.session(session_in(newcomer.run("flmping").stdout))["succeed"] == 10
     newcomer.run("flame", "down")
     assert newcomer.json("flmctl", "list", "-s") == []
-
-
-@pytest.mark.parametrize(
-    ("name", "value", "message"),
-    [
-        (
-            "FLAME_ENDPOINT",
-            "ftp://x",
-            "FLAME_ENDPOINT: invalid endpoint <ftp://x>: it must start with http://",
-        ),
-        ("FLAME_RECONNECT_TIMEOUT", "1m", "FLAME_RECONNECT_TIMEOUT must be whole seconds, not <1m>"),
-        ("FLAME_IDLE_TIMEOUT", "5m", "FLAME_IDLE_TIMEOUT must be whole seconds"),
-        ("FLAME_CACHE_MAX_MEMORY", "lots", "FLAME_CACHE_MAX_MEMORY: <lots> is not a size"),
-        ("FLAME_CACHE_MAX_OBJECTS", "1k", "FLAME_CACHE_MAX_OBJECTS: <1k> is not a whole number"),
-    ],
-    ids=["bad_endpoint", "reconnect", "idle", "memory", "objects"],
-)
-def test_a_mistake_in_a_variable_names_it(newcomer, name, value, message):
-    assert message in newcomer.is_refused("flmping", env={name: value})
-
-
-def test_reconnect_timeout_bounds_the_wait_for_a_manager(user, running):
-    client = user.start("flmping", "-d", 3_600_000, env={"FLAME_RECONNECT_TIMEOUT": "1"})
-    user.wait_until_running(session_in(client.stdout.readline()))
-    running.stop()
-    assert "error: failed to connect to http://127.0.0.1:[PORT]" in mask(finish(client, 1).stderr)
-
-
-def test_the_cache_storage_variable_wins_over_the_file(new_cluster, tmp_path):
-    cluster = new_cluster(cache={"storage": "from-file"})
-    cluster.up(env={"FLAME_CACHE_STORAGE": str(tmp_path / "from-variable")})
-    assert (tmp_path / "from-variable").exists() and not (cluster.home / "from-file").exists()
-
-
-def test_a_relative_socket_directory_is_taken_from_where_the_worker_starts(new_cluster, new_user):
-    cluster = new_cluster()
-    # pytest's own directories leave no room in a socket's path.
-    with tempfile.TemporaryDirectory(dir="/tmp") as directory:
-        cluster.up(env={"FLAME_SOCKET_DIR": "sockets"}, cwd=directory)
-        text = new_user(cluster.env).sees("flmexec", "-t", 1, "-c", 'dirname "$FLAME_INSTANCE_ENDPOINT"')
-    assert printed(text) == [f"{directory}/sockets\n"]
-
-
-def test_the_api_key_is_stored_for_this_user_alone(running):
-    file = running.home / "api-key"
-    assert (file.read_text().strip(), file.stat().st_mode & 0o777) == (API_KEY, 0o600)
-
-
-def test_rust_log_filters_the_servers_log(new_cluster):
-    cluster = new_cluster()
-    cluster.up(env={"RUST_LOG": "error"})
-    cluster.stop()
-    assert cluster.log() == ""
-    cluster.up()
-    cluster.stop()
-    assert f"INFO the manager listens on 127.0.0.1:{cluster.port} for clients" in cluster.log()
-
-
-def test_a_worker_without_flamepy_names_the_variable_to_set(new_cluster, new_user):
-    cluster = new_cluster()
-    cluster.up(env={"FLAME_PYTHON": "/bin/false"})
-    assert (
-        new_user(cluster.env)
-        .run("flmexec", "-l", "python", "-c", "1", status=1)
-        .stderr.startswith(
-            "error: task 1 failed: this worker finds no flamepy in `/bin/false`; "
-            "install Flame with pip, or set FLAME_PYTHON"
-        )
-    )
-
-
-def test_what_an_instance_gets(new_cluster, new_user, probe):
-    cluster = new_cluster()
-    cluster.up(env={"FROM_WORKER": "w", "RUST_LOG": "warn"})
-    new_user(cluster.env).register_probe(
-        arguments=[str(SERVICE), "${OWN}", "$UNKNOWN"],
-        environments={"OWN": "a-$FROM_WORKER", "LITERAL": "$FROM_WORKER$UNKNOWN", "FLAME_ENDPOINT": "lost"},
-    )
-    report = probe(cluster, "probe")
-    expected = {
-        "FROM_WORKER": "w",
-        "OWN": "a-w",
-        "LITERAL": "$FROM_WORKER$UNKNOWN",
-        "FLAME_HOME": str(cluster.home),
-        "FLAME_ENDPOINT": cluster.endpoint,
-        "FLAME_CACHE_ENDPOINT": cluster.cache_endpoint,
-        "FLAME_LOG": "warn",
-        "FLAME_API_KEY": None,
-    }
-    assert {name: report["env"].get(name) for name in expected} == expected
-    assert report["arguments"] == ["a-w", "$UNKNOWN"]
-    own = [Path(report["cwd"]), Path(report["env"]["TMPDIR"])]
-    assert all(path.is_relative_to(cluster.home / "work") for path in own)
-    eventually(lambda: not any(path.exists() for path in own), what="its directories to be removed")
-
-
-def test_a_working_directory_is_created_and_kept(user, running, probe, tmp_path):
-    user.register_probe(working_directory=str(tmp_path / "shared"))
-    assert probe(running, "probe")["cwd"] == str(tmp_path / "shared")
-    running.stop()
-    assert (tmp_path / "shared").is_dir()

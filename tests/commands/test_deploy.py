@@ -128,7 +128,7 @@ def test_a_dry_run_changes_nothing(user, running, app):
 
 def test_every_flag_reaches_the_application_and_the_json_form(user, running, app):
     flags = """--shim wasm --image i --description d --command c --installer python --working-directory /w
-        --max-instances 3 --delay-release 5 --label a --label b --argument -x --env A=b=c --env B=
+        --max-instances 3 --delay-release -1 --label a --label b --argument -x --env A=b=c --env B=
         --schema-input {"type":"object"} --schema-output {"type":"string"} --schema-common-data true"""
     result = user.json(*deploy(app, *flags.split()))
     key = f"my-app/pkg/my-app-{result['sha256'][:16]}.tar.gz"
@@ -142,7 +142,7 @@ def test_every_flag_reaches_the_application_and_the_json_form(user, running, app
         "environments": {"A": "b=c", "B": ""},
         "working_directory": "/w",
         "max_instances": 3,
-        "delay_release": 5,
+        "delay_release": -1,
         "schema": {"input": '{"type":"object"}', "output": '{"type":"string"}', "common_data": "true"},
         "url": f"{running.cache_endpoint}/{key}",
         "installer": "python",

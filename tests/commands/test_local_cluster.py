@@ -1,5 +1,6 @@
 """The cluster that a client starts when nothing is configured."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -80,10 +81,23 @@ def test_taken_ports_do_not_stop_it(newcomer):
         status = newcomer.json("flame", "status")
         return [int(status[key].rsplit(":", 1)[1]) for key in ("endpoint", "cache_endpoint")]
 
-    manager, cache = ports()
+    last, taken = ports(), set()
     newcomer.run("flame", "down")
-    with socket.create_server(("127.0.0.1", manager)), socket.create_server(("127.0.0.1", cache)):
-        assert not {manager, cache} & set(ports())
+    with contextlib.ExitStack() as held:
+        for port in last:
+            # Another cluster on this machine may have taken it first.
+            with contextlib.suppress(OSError):
+                held.enter_context(socket.create_server(("127.0.0.1", port)))
+                taken.add(port)
+        assert taken.isdisjoint(ports())
+
+
+def test_a_worker_with_no_endpoint_joins_it(newcomer):
+    newcomer.run("flmping", "-t", 1)
+    worker = newcomer.start("flame", "worker", "--name", "extra")
+    eventually(lambda: newcomer.json("flame", "status")["ready_nodes"] == 2, what="the worker to attach")
+    worker.terminate()
+    assert "as node <extra>" in finish(worker).stderr
 
 
 def test_it_stays_for_an_open_session_and_then_exits(newcomer):

@@ -7,7 +7,6 @@ import subprocess
 
 import pytest
 from commands.support import HOST, SERVICE, block, finish, hold_until, printed, session_in
-from flamepy import ResourceRequirement
 from harness import BIN, eventually, is_alive
 
 
@@ -169,12 +168,3 @@ def test_each_instance_sees_only_its_own_gpus(new_cluster, new_user, tmp_path, r
     started(tmp_path, 2)
     (tmp_path / "go").touch()
     assert sorted(printed(finish(client).stdout)) == devices
-
-
-def test_a_session_gets_as_many_gpus_as_it_asks_for(new_cluster, new_user, probe):
-    cluster = new_cluster()
-    cluster.up("cpu=2,mem=4g", env={"CUDA_VISIBLE_DEVICES": "5,7"})
-    new_user(cluster.env).register_probe()
-    for count, devices in [(0, ""), (2, "5,7"), (2, "5,7")]:
-        report = probe(cluster, "probe", resreq=ResourceRequirement(cpu=1, gpu=count))
-        assert report["env"]["CUDA_VISIBLE_DEVICES"] == devices

@@ -47,6 +47,11 @@ def test_completion_knows_the_subcommands_and_flags(newcomer, shell):
     assert all(word in script for word in ("flmctl", "unregister", "dry-run"))
 
 
+def test_migrate_is_accepted_and_does_nothing(newcomer):
+    assert newcomer.sees("flmctl", "migrate", "-u", "sqlite://flame.db", "-s", "migrations") == ""
+    assert list(newcomer.directory.iterdir()) == []
+
+
 def test_bash_completes_with_the_script(newcomer):
     script = """
         source <(flmctl completion bash)
@@ -71,6 +76,8 @@ def test_bash_completes_with_the_script(newcomer):
         ("flmctl register -f gone.yaml", 1, "error: cannot read gone.yaml: No such file or directory"),
         ("flmctl deploy --name x --application . --env A", 2, "expected NAME=VALUE"),
         ("flmctl deploy --name a/b --application .", 1, "error: invalid application name <a/b>: use 1 to"),
+        ("flmctl deploy --name x --application . --working-directory a", 1, "must be an absolute path"),
+        ("flmctl deploy --name x --application . --schema-input {", 1, "error: invalid schema <{>"),
         ("flmping -m lots", 2, "expected a size such as 10MB or 1GiB"),
         ("flmexec", 2, "--code <CODE>"),
         ("flmexec -c x -l perl", 2, "[possible values: shell, python]"),
