@@ -37,6 +37,11 @@ def hold(journal, label, gate):
     return os.getpid()
 
 
+def work_then_hold(seconds, journal, label, gate):
+    time.sleep(seconds)
+    return hold(journal, label, gate)
+
+
 def hold_stubbornly(journal, label, gate):
     while True:
         with contextlib.suppress(BaseException):

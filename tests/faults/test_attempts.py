@@ -55,7 +55,8 @@ def test_a_task_whose_node_always_dies_fails_after_three_reruns(new_cluster, con
 def test_a_task_that_takes_the_whole_cluster_down_each_time_fails_too(new_cluster, connect, journal, gate):
     cluster = new_cluster()
     everything = cluster.up()
-    doomed = open_session(connect(cluster)).run(command("hold", journal, "doomed", gate))
+    # Only a task that has run for some 30 ms is noted in the store as running.
+    doomed = open_session(connect(cluster)).run(command("work_then_hold", 1, journal, "doomed", gate))
     for attempt in (1, 2, 3, 4):
         journal.wait_for("doomed", attempt)
         kill(everything)
