@@ -65,6 +65,37 @@ def test_the_local_cluster_uses_the_caller_s_interpreter_and_directory(local):
     assert done.stdout == f"{sys.executable} relative\n"
 
 
+def test_local_tasks_have_the_caller_s_variables_and_not_the_cluster_s(scripts_for, local_env):
+    scripts = scripts_for(local_env)
+    stale = {"CHANGED": "old", "DROPPED": "old", "PYTHONOPTIMIZE": "1"}
+    scripts.run("import flamepy; flamepy.list_sessions()", env=stale)
+    source = """
+        import os, sys, tempfile, flamepy
+        def look():
+            own = tempfile.gettempdir() != "/tmp" and os.environ["OMP_NUM_THREADS"]
+            names = "CHANGED", "DROPPED", "LATE"
+            return *map(os.environ.get, names), sys.flags.optimize, hash("seeded") == HASH, own
+        def nested():
+            return flamepy.runner.Runner("variables").service(look)().get()
+        HASH = hash("seeded")
+        with flamepy.runner.Runner("variables") as runner:
+            os.environ["LATE"] = "$HOME"
+            print(*runner.service(look)().get())
+            print(*runner.service(nested)().get())
+            assert "CHANGED" not in flamepy.get_application("variables").environments
+    """
+    fresh = {"CHANGED": "new", "PYTHONHASHSEED": "7", "OMP_NUM_THREADS": "64", "TMPDIR": "/tmp"}
+    assert scripts.run(source, env=fresh).stdout == "new None $HOME 0 True 1\n" * 2
+
+
+def test_another_cluster_is_not_sent_the_caller_s_variables(remote):
+    source = """
+        import os, flamepy
+        print(flamepy.runner.Runner("private").service(lambda: os.environ.get("SECRET"))().get())
+    """
+    assert remote.run(source, env={"SECRET": "mine"}).stdout == "None\n"
+
+
 def test_an_edit_of_the_same_second_and_size_is_not_served_stale(scripts):
     source = """
         from flamepy.runner import Runner

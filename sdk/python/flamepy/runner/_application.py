@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import site
 import sys
@@ -16,7 +17,7 @@ from flamepy._native import Client, NativeError
 from flamepy.core.cache import delete_objects
 from flamepy.core.client import ConnectionInstance
 from flamepy.core.types import DEFAULT_FLAME_RUNNER_TEMPLATE, FlameContext, FlameError, FlameErrorCode
-from flamepy.runner import _workspace
+from flamepy.runner import _environment, _workspace
 from flamepy.runner._workspace import CALLER_VARIABLE, OWN_PYTHON, PACKAGE_VARIABLE, Workspace
 
 if TYPE_CHECKING:
@@ -53,7 +54,20 @@ class Application:
             )
 
     def workspace(self) -> Workspace:
-        """How a session that starts now finds the code as it is now."""
+        """The code as it is now, for a new session; on the local cluster, the variables too."""
+        is_local = _is_local() or _workspace.entered.environment is not None
+        environment = _environment.for_session(self._variables) if is_local else None
+        return dataclasses.replace(self._code(), environment=environment)
+
+    def remove(self) -> None:
+        with logging_errors(f"unregister {self.name}"):
+            self._unregister()
+        with logging_errors(f"delete the objects of {self.name}"):
+            delete_objects(f"{self.name}/*")
+        self._delete_package()
+        self.is_ours = False
+
+    def _code(self) -> Workspace:
         if self._runs_here():
             return Workspace.of_this_process()
         if project := _projects.get(self.name):
@@ -65,14 +79,6 @@ class Application:
         if caller := self._variables.get(CALLER_VARIABLE):
             return Workspace.decode(caller)
         return _workspace.entered
-
-    def remove(self) -> None:
-        with logging_errors(f"unregister {self.name}"):
-            self._unregister()
-        with logging_errors(f"delete the objects of {self.name}"):
-            delete_objects(f"{self.name}/*")
-        self._delete_package()
-        self.is_ours = False
 
     def _runs_here(self) -> bool:
         is_same_python = self._variables.get("FLAME_PYTHON") == sys.executable
@@ -86,6 +92,8 @@ class Application:
         version = python_version or variables.get("FLAME_PYTHON_VERSION", OWN_PYTHON)
         variables["FLAME_PYTHON_VERSION"] = version
         is_standard = (spec["installer"] or "").lower() == "python" and spec["arguments"][-2:] == _RUNPY
+        if is_standard and _is_local():
+            variables.update(_environment.for_application() | variables)
         if is_standard and _is_local() and _minor(version) == OWN_PYTHON:
             variables.update(_own_interpreter() | variables)
             if not dependencies and not context.package:

@@ -9,6 +9,8 @@ import sys
 from dataclasses import asdict, dataclass, field
 from importlib import machinery
 
+from flamepy.runner._environment import Environment, adopt
+
 # On an application that runs in its caller's own interpreter: the workspace of sessions that bring none.
 CALLER_VARIABLE = "FLAME_CALLER"
 PACKAGE_VARIABLE = "FLAME_APP_DIR"
@@ -25,6 +27,8 @@ class Workspace:
     edits: dict[str, str] = field(default_factory=dict)
     # The version of Python whose bytecode the session's object holds, if it holds any.
     bytecode: str | None = None
+    # The caller's variables, on the local cluster only.
+    environment: Environment | None = None
 
     @classmethod
     def of_this_process(cls) -> Workspace:
@@ -46,6 +50,8 @@ class Workspace:
                 f"the service came as bytecode of Python {self.bytecode}, which this Python {OWN_PYTHON} "
                 "cannot run; use one version on both sides, or define the service in an imported module"
             )
+        if self.environment is not None:
+            adopt(self.environment)
         if self.directory:
             os.chdir(self.directory)
             sys.path[:] = dict.fromkeys([*self.path, *sys.path])
