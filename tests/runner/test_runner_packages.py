@@ -104,6 +104,25 @@ def test_a_project_is_built_and_installed(cluster, project):
         assert runner.service(installed)().get() == ("mine", "1.2")
 
 
+@pytest.mark.parametrize(
+    ("file", "settings"),
+    [
+        ("pyproject.toml", "[tool.ruff]\nline-length = 100"),
+        ("setup.cfg", "[flake8]\nmax-line-length = 100"),
+        ("pyproject.toml", "[project]\nname = 'flat'\nversion = '1'\ndependencies = ['WHEEL']"),
+    ],
+)
+def test_a_directory_of_scripts_works_with_settings_that_build_nothing(
+    cluster, project, tmp_path, file, settings
+):
+    wheel = make_wheel(tmp_path)
+    files = {file: settings.replace("WHEEL", wheel), "train.py": "", "model.py": "from tiny import ANSWER"}
+    write(project, files)
+    with Runner("scripts", dependencies=[] if "WHEEL" in settings else [wheel]) as runner:
+        assert runner.service(lambda: __import__("model").ANSWER)().get() == 42
+    assert {path.name: path.read_text() for path in project.iterdir()} == files
+
+
 def test_dependencies_on_the_local_cluster_add_to_the_caller_s_packages(local, tmp_path):
     done = local.run(f"""
         from flamepy.runner import Runner

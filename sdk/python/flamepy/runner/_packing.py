@@ -18,7 +18,9 @@ _ALWAYS_EXCLUDED = (
     *(".venv", "venv", ".tox", "node_modules", ".git", ".DS_Store", "*.egg-info"),
     *("__pycache__", ".pytest_cache", ".ruff_cache", ".mypy_cache", "*.pyc", "*.pyo"),
 )
-_PROJECT_FILES = ("pyproject.toml", "setup.py", "setup.cfg")
+_SETTINGS = "pyproject.toml"
+# The sources are on the tasks' path as they are, and setuptools refuses to choose among several.
+_NO_MODULES = "[tool.setuptools]\npy-modules = []\n"
 _LIMIT_VARIABLE = "FLAME_PACKAGE_MAX_MB"
 _DEFAULT_LIMIT_MB = 512
 # What an entry weighs beyond its content, so that a million empty files also count as huge.
@@ -39,18 +41,19 @@ class Project:
 
     def pack(self, archive: Path, name: str, dependencies: Sequence[str]) -> None:
         self._check_size()
+        settings = self._completed_settings(name, dependencies)
         with (
             open(archive, "wb") as file,
             gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0) as zipped,
             tarfile.open(fileobj=zipped, mode="w") as tar,
         ):
             for relative, status in self._entries.items():
-                self._add(tar, relative, status)
-            if not any(name in self._entries for name in _PROJECT_FILES):
-                text = _generated_project(name, dependencies).encode()
-                entry = tarfile.TarInfo("pyproject.toml")
-                entry.size = len(text)
-                tar.addfile(entry, io.BytesIO(text))
+                if not (settings and relative == _SETTINGS):
+                    self._add(tar, relative, status)
+            if settings:
+                entry = tarfile.TarInfo(_SETTINGS)
+                entry.size = len(settings)
+                tar.addfile(entry, io.BytesIO(settings))
 
     def edited_sources(self) -> dict[str, bytes]:
         """The Python files that have been changed or added since, by relative path."""
@@ -61,6 +64,23 @@ class Project:
             and stat.S_ISREG(status.st_mode)
             and _version(status) != _version(self._entries.get(relative))
         }
+
+    def _completed_settings(self, name: str, dependencies: Sequence[str]) -> bytes | None:
+        """A pyproject.toml for the archive, if the directory cannot be installed as it is."""
+        own = self._read(_SETTINGS)
+        if (
+            "setup.py" in self._entries
+            or _has_table(self._read("setup.cfg"), "metadata|options")
+            or _has_table(own, r"build-system|tool\.poetry|tool\.setuptools")
+        ):
+            return None
+        if not _has_table(own, "project"):
+            return own + b"\n" + _generated_project(name, dependencies).encode()
+        return None if self.has_directory("src") else own + b"\n" + _NO_MODULES.encode()
+
+    def _read(self, relative: str) -> bytes:
+        path = self.root / relative
+        return path.read_bytes() if relative in self._entries and path.is_file() else b""
 
     def _walk(self, prefix: str = "") -> Iterator[tuple[str, os.stat_result]]:
         for name in sorted(os.listdir(self.root / prefix)):
@@ -113,6 +133,11 @@ def _version(status: os.stat_result | None) -> tuple[int, int, int] | None:
     return status and (status.st_ino, status.st_size, status.st_ctime_ns)
 
 
+def _has_table(settings: bytes, names: str) -> bool:
+    """By its header or a dotted key. Python 3.10 has no TOML parser."""
+    return re.search(rf"(?m)^\s*(\[+\s*({names})\s*[.\]]|({names})\.)".encode(), settings) is not None
+
+
 def _generated_project(name: str, dependencies: Sequence[str]) -> str:
     # JSON's strings and arrays are also TOML's.
     return f"""\
@@ -126,6 +151,4 @@ version = "0.1.0"
 requires-python = ">=3.9"
 dependencies = {json.dumps(sorted(dependencies), ensure_ascii=False)}
 
-[tool.setuptools]
-py-modules = []
-"""
+{_NO_MODULES}"""
