@@ -8,6 +8,7 @@ import cloudpickle
 import pytest
 from flamepy.runner import Runner
 from harness import BIN, clean_environment
+from pyarrow import flight
 
 
 @pytest.fixture
@@ -26,6 +27,18 @@ def runner(cluster, project, request):
     with Runner("tests", fail_if_exists=True) as runner:
         yield runner
     cloudpickle.unregister_pickle_by_value(request.module)
+
+
+@pytest.fixture
+def stored(cluster):
+    """Counts an application's objects in the cache, apart from its package."""
+    with flight.connect(cluster.cache_endpoint) as client:
+
+        def count(application):
+            keys = [info.endpoints[0].ticket.ticket.decode() for info in client.list_flights()]
+            return sum(key.startswith(f"{application}/") and "/pkg/" not in key for key in keys)
+
+        yield count
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import threading
 from concurrent import futures
 
 import flamepy
+import numpy as np
 import pytest
 from harness import eventually, is_alive
 
@@ -25,6 +26,14 @@ def test_it_works_with_the_standard_library(executor):
         return await asyncio.get_running_loop().run_in_executor(executor, os.getpid)
 
     assert asyncio.run(main()) != os.getpid()
+
+
+def test_a_large_result_is_writable_and_leaves_the_cache(executor, stored):
+    before = stored("executor")
+    array = executor.submit(np.ones, 100_000).result()
+    array += 1
+    assert (array == 2).all()
+    assert stored("executor") == before
 
 
 def test_an_exception_is_raised_as_itself_if_it_can_be(executor):

@@ -253,6 +253,26 @@ def test_map_is_lazy_and_stops_its_tasks_when_abandoned(runner, gate):
     eventually(lambda: (now := session()).pending + now.running == 0)
 
 
+@pytest.mark.parametrize("item", [0, bytes(100_000)], ids=["small items", "large items"])
+def test_an_abandoned_map_leaves_no_results_in_the_cache(runner, stored, item):
+    service = runner.service(lambda _: bytes(100_000))
+    before = stored("tests")
+    results = service.map([item] * 3)
+    next(results)
+    eventually(lambda: (now := flamepy.get_session(service._session.id)).pending + now.running == 0)
+    service(0).wait()
+    results.close()
+    eventually(lambda: stored("tests") == before + 1, seconds=5)
+
+
+def test_a_refused_call_leaves_no_argument_in_the_cache(runner, stored):
+    service = runner.service(len)
+    runner.close()
+    with pytest.raises(FlameError, match="closed"):
+        service(bytes(100_000))
+    assert stored("tests") == 0
+
+
 def test_map_raises_at_the_item_that_failed(runner):
     results = runner.service(lambda x: 1 / x).map([1, 2, 0, 4])
     assert [next(results), next(results)] == [1, 0.5]

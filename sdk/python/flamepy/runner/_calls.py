@@ -61,8 +61,12 @@ class Caller:
             future._submit(self.lane, b"".join(call))
             return
         stored = store_pickle(self.prefix, call)
+        try:
+            future._submit(self.lane, stored.encode())
+        except FlameError:
+            discard(stored)
+            raise
         future.add_done_callback(lambda _: discard(stored))
-        future._submit(self.lane, stored.encode())
 
     def release(self, call: _HeldCall) -> None:
         """The call no longer waits for anything but its turn."""

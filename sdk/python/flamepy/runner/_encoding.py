@@ -149,6 +149,16 @@ def decode_result(output: bytes) -> Any:
     return pickle.loads(output) if output.startswith(PICKLE_START) else get_object(ObjectRef.decode(output))
 
 
+def take_result(output: bytes) -> Any:
+    """Decodes a result that nobody else will read, so that its object in the cache can go."""
+    if output.startswith(PICKLE_START):
+        return pickle.loads(output)
+    ref = ObjectRef.decode(output)
+    value = fetch_once(ref)
+    discard(ref)
+    return value
+
+
 def deferred_result(output: bytes) -> Deferred:
     """Stands for a result inside another pickle, without decoding it."""
     if output.startswith(PICKLE_START):

@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 from flamepy import _native
-from flamepy._dispatch import before_blocking
+from flamepy._dispatch import before_blocking, dispatcher
 from flamepy._failures import Outcome, attempting, task_error
 from flamepy._lanes import RESULTS
 from flamepy.core.cache import ObjectRef
@@ -23,8 +23,8 @@ from flamepy.runner._encoding import (
     discard,
     encode_call,
     encode_plain_call,
-    fetch_once,
     size_of,
+    take_result,
 )
 from flamepy.runner._results import CallFuture, ObjectFuture
 
@@ -66,9 +66,10 @@ class Map:
                         output = arrived.pop(flying.popleft())
                         window += 1
                         is_inline = type(output) is bytes and output.startswith(PICKLE_START)
-                        yield pickle.loads(output) if is_inline else _stored_value(output)  # type: ignore[arg-type]
+                        yield pickle.loads(output) if is_inline else _value_of(output)  # type: ignore[arg-type]
             finally:
                 self._cancel()
+                self._discard_unread()
 
     def _submit(self, items: Iterator[Any], count: int) -> bool:
         """Says whether there may be more items."""
@@ -116,7 +117,10 @@ class Map:
             self._arrived[first], wait = first._future.result(), False
         if wait:
             before_blocking()
-        for kind, _, ticket, outcomes in self._inbox.take(None if wait else 0):
+        self._receive(None if wait else 0)
+
+    def _receive(self, timeout: float | None) -> None:
+        for kind, _, ticket, outcomes in self._inbox.take(timeout):
             if kind == RESULTS:
                 self._arrived.update(enumerate(outcomes, ticket))
 
@@ -128,12 +132,23 @@ class Map:
             elif task not in self._arrived:
                 self._lane.cancel(task)
 
+    def _discard_unread(self) -> None:
+        """A result that crosses with its cancellation is missed, and goes when the Runner closes."""
+        self._receive(0)
+        for task in self._flying:
+            if isinstance(task, ObjectFuture) and not (task._future.cancelled() or task._future.exception()):
+                self._arrived[task] = task._future.result()
+        outputs = (output for output in self._arrived.values() if isinstance(output, bytes))
+        if stored := [output for output in outputs if not output.startswith(PICKLE_START)]:
+            dispatcher().call_soon(lambda: _discard_all(stored))
 
-def _stored_value(outcome: Outcome) -> Any:
-    """Nobody else has the reference, so the object can go as soon as it is read."""
+
+def _value_of(outcome: Outcome) -> Any:
     if isinstance(outcome, tuple):
         raise task_error(outcome)
-    ref = ObjectRef.decode(outcome or b"")
-    value = fetch_once(ref)
-    discard(ref)
-    return value
+    return take_result(outcome or b"")
+
+
+def _discard_all(outputs: list[bytes]) -> None:
+    for output in outputs:
+        discard(ObjectRef.decode(output))

@@ -14,8 +14,9 @@ from typing import Any, ParamSpec, TypeVar
 
 from flamepy._dispatch import dispatcher
 from flamepy._failures import PICKLED_ERROR, Outcome, pickled_error, task_error
+from flamepy.core._cache.tables import is_instance
 from flamepy.core.types import ResourceRequirement, short_name
-from flamepy.runner._encoding import decode_result, dumps
+from flamepy.runner._encoding import dumps, take_result
 from flamepy.runner._results import CallFuture
 from flamepy.runner.runner import Runner
 
@@ -130,7 +131,10 @@ class _ValueFuture(CallFuture):
             self.set_exception(_rebuilt(task_error(outcome), pickled_error(outcome)))
             return
         try:
-            self.set_result(decode_result(outcome or b""))
+            value = take_result(outcome or b"")
+            # As from the standard executors, a result is the caller's to change.
+            is_mapped = is_instance(value, "numpy", "ndarray") and not value.flags.writeable
+            self.set_result(value.copy(order="K") if is_mapped else value)
         except Exception as error:
             self.set_exception(error)
 
