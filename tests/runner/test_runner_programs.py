@@ -232,6 +232,26 @@ def test_a_forked_child_can_call_and_leaves_its_parent_s_runner_open(local):
     assert done.stdout == "7 8\n"
 
 
+def test_a_call_that_waits_for_its_input_does_not_hold_up_a_forked_child(local):
+    done = local.run("""
+        import os, sys, time, flamepy
+        class Echo:
+            def echo(self, value):
+                return value
+        with flamepy.runner.Runner("held") as runner:
+            service = runner.service(Echo())
+            held = service.echo(runner.service(time.sleep)(60))
+            if os.fork() == 0:
+                try:
+                    held.get(timeout=5)
+                except flamepy.FlameError as error:
+                    print(error.code.name, service.echo(7).get(timeout=20))
+                sys.exit()
+            os.wait()
+    """)
+    assert done.stdout == "INVALID_STATE 7\n"
+
+
 def test_forked_instances_have_their_own_seeds_environment_directory_and_threads(remote):
     done = remote.run("""
         import json, os, random, tempfile, flamepy

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import threading
 from collections import deque
@@ -72,13 +73,18 @@ class Caller:
         """The call no longer waits for anything but its turn."""
         if not self._is_ordered:
             call.send()
+            _held.discard(call)
             return
         with self._advancing:
             while self.line and (first := self.line[0]).is_ready():
                 first.send()
                 # If that failed, a callback may have come through here in the meantime.
                 if self.line and self.line[0] is first:
-                    self.line.popleft()
+                    _held.discard(self.line.popleft())
+
+    def forget_line(self) -> None:
+        """In a forked child, where the calls in it are the parent's to send."""
+        self.line, self._advancing = deque(), threading.RLock()
 
     def _hold(self, call: _HeldCall) -> None:
         if self._is_ordered:
@@ -103,6 +109,7 @@ class _HeldCall:
         self._inputs = [value for value in (*args, *kwargs.values()) if isinstance(value, ObjectFuture)]
         self._awaited = {value._future for value in self._inputs if not value.done()}
         self._unsent = threading.Lock()
+        _held.add(self)
 
     def watch(self) -> None:
         if self._fail_with_any(value for value in self._inputs if value.done()) or not self._awaited:
@@ -128,6 +135,11 @@ class _HeldCall:
         # Otherwise the last future of a chain would keep every result before it alive.
         self._args, self._kwargs, self._inputs = [], {}, []
 
+    def abandon(self) -> None:
+        """In a forked child, where its inputs never arrive."""
+        self._caller.forget_line()
+        self._future._forked()
+
     def _hear(self, ended: Any) -> None:
         if ended is not self._future:
             self._fail_with_any([ObjectFuture(ended)])
@@ -142,6 +154,17 @@ class _HeldCall:
         except Exception as cause:
             self._future.set_exception(_input_failure(cause))
         return self._future.done()
+
+
+_held: set[_HeldCall] = set()
+
+
+def _abandon_after_fork() -> None:
+    while _held:
+        _held.pop().abandon()
+
+
+os.register_at_fork(after_in_child=_abandon_after_fork)
 
 
 def _frozen(value: Any) -> Any:
