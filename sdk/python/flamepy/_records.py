@@ -69,6 +69,8 @@ def session_spec(attrs: SessionAttributes) -> Record:
     if attrs.common_data is not None and not isinstance(attrs.common_data, bytes):
         raise _invalid("common_data must be bytes in core API")
     resreq = attrs.resreq
+    if resreq and not hasattr(resreq, "cpu"):
+        raise _invalid(f"resreq must be a ResourceRequirement, not {resreq!r}")
     return {
         "application": attrs.application,
         "min_instances": _count("min_instances", attrs.min_instances),
