@@ -10,6 +10,7 @@ import signal
 import threading
 import time
 import traceback
+import weakref
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import flamepy
@@ -140,6 +141,21 @@ def test_large_values_go_through_the_cache(runner):
     echo, frame = runner.service(identity), pd.DataFrame({"a": range(50_000)})
     assert echo(echo(frame)).get().equals(frame)
     assert list(echo.map([b"x" * 17_000_000, [1] * 100_000])) == [b"x" * 17_000_000, [1] * 100_000]
+
+
+@pytest.mark.parametrize("size", [10, 100_000])
+def test_a_fetched_result_is_the_caller_s_own(runner, size):
+    future = runner.service(lambda: set(range(size)))()
+    future.get().clear()
+    assert len(future.get()) == size
+    dropped = weakref.ref(future.get())
+    assert dropped() is None
+
+
+def test_resources_of_another_type_are_refused_by_name(runner, stored):
+    with pytest.raises(FlameError, match="resreq must be a ResourceRequirement"):
+        runner.service(abs, resreq={"cpu": 1})
+    assert stored("tests") == 0
 
 
 def test_an_unfinished_future_as_an_argument_does_not_block(runner, gate):

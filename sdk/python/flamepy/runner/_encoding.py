@@ -146,7 +146,8 @@ def encode_result(prefix: str, value: Any) -> bytes:
 
 
 def decode_result(output: bytes) -> Any:
-    return pickle.loads(output) if output.startswith(PICKLE_START) else get_object(ObjectRef.decode(output))
+    """A copy of the caller's own, whatever its size, which this process does not keep alive."""
+    return pickle.loads(output) if output.startswith(PICKLE_START) else fetch_once(ObjectRef.decode(output))
 
 
 def take_result(output: bytes) -> Any:
