@@ -40,7 +40,7 @@ _ports_given = set()
 
 
 def free_ports(count):
-    """The first of `count` free ports in a row, below the range that the kernel gives to outgoing connections."""
+    """The first of `count` free ports in a row, below those that the kernel gives to connections."""
     while True:
         first = 12000 + int.from_bytes(os.urandom(2), "big") % 20000
         ports = set(range(first, first + count))
@@ -54,6 +54,10 @@ def free_ports(count):
 
 def clean_environment(home):
     """This process's environment with nothing that points at another cluster."""
+    if (Path.home() / ".flame/flame.yaml").exists():
+        # An empty file here hides the developer's own.
+        Path(home).mkdir(parents=True, exist_ok=True)
+        Path(home, "flame.yaml").touch()
     kept = {name: value for name, value in os.environ.items() if not name.startswith("FLAME_")}
     return {**kept, "FLAME_HOME": str(home), "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 

@@ -155,3 +155,15 @@ def test_a_lane_passes_on_what_instances_print(session):
     session._lane.on_log = lambda instance, is_stderr, text: printed.append(text)
     session.invoke(command("say", "hello"))
     eventually(lambda: "".join(printed) == "hello\n")
+
+
+def test_full_sessions_hold_up_no_other_and_can_be_closed(app, session):
+    too_large = flamepy.ResourceRequirement(cpu=1000)
+    full = [flamepy.create_session(app, resreq=too_large) for _ in range(3)]
+    # Five of these fill a session, so the sixth is never accepted.
+    waiting = [stuck.run(bytes(15 << 20)) for stuck in full for _ in range(6)]
+    assert session.run(b"a").result(60) == b"a"
+    session.close()
+    with futures.ThreadPoolExecutor() as pool:
+        list(pool.map(lambda stuck: stuck.close(force=True), full))
+    assert {future.exception(60).reason for future in waiting} == {"CANCELLED", "SESSION_CLOSED"}

@@ -85,8 +85,12 @@ impl CacheClient {
 
     /// Takes a key, `app/session` or `app/*`. Matching nothing is no error.
     pub async fn delete(&self, endpoint: &str, key: &str) -> Result<()> {
+        self.delete_older(endpoint, key, 0).await
+    }
+
+    pub async fn delete_older(&self, endpoint: &str, key: &str, min_age_ms: u64) -> Result<()> {
         let delete = |mut rpc: Rpc<Channel>| async move {
-            rpc.delete(DeleteRequest { key: key.into() }).await.map_err(failure)
+            rpc.delete(DeleteRequest { key: key.into(), min_age_ms }).await.map_err(failure)
         };
         self.with_node(endpoint, true, delete).await.map(drop)
     }

@@ -1,6 +1,7 @@
 //! Arrow Flight, the compatible API.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use arrow_array::{ArrayRef, BinaryArray, RecordBatch, StringArray, UInt64Array};
 use arrow_buffer::OffsetBuffer;
@@ -166,7 +167,7 @@ impl Cache {
         match action.r#type.as_str() {
             "DELETE" => {
                 let path = legacy::read_path(body)?;
-                self.with_store(move |store| store.delete(&path)).await.map(|()| "OK".into())
+                self.with_store(move |store| store.delete(&path, Duration::ZERO)).await.map(|()| "OK".into())
             }
             name @ ("PUT" | "UPDATE") => {
                 let (key, value) = legacy::read_write_action(body, name == "UPDATE")?;

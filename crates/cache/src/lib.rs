@@ -23,6 +23,8 @@ use flame_wire::endpoint::{Address, CACHE_PORT, Listener, MAX_MESSAGE, server};
 use flame_wire::native::cache_server::CacheServer;
 
 use crate::file::Part;
+#[doc(hidden)]
+pub use crate::legacy::read_ticket;
 use crate::store::Store;
 
 /// One cache node.

@@ -1,6 +1,7 @@
 //! `flame.native.v1.Cache`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use flame_cache_client::{CHUNK, KeyPath, LARGE_VALUE, ObjectKey};
 use flame_core::{ErrorCode, Result};
@@ -74,7 +75,8 @@ impl CacheService for Cache {
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Result<Response<Empty>, Status> {
         let path = KeyPath::parse(&request.get_ref().key).map_err(to_status)?;
-        self.with_store(move |store| store.delete(&path)).await.map_err(to_status)?;
+        let min_age = Duration::from_millis(request.get_ref().min_age_ms);
+        self.with_store(move |store| store.delete(&path, min_age)).await.map_err(to_status)?;
         Ok(Response::new(Empty {}))
     }
 }

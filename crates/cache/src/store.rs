@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use flame_cache_client::{KeyPath, ObjectKey};
 use flame_core::{Error, ErrorCode, Result};
@@ -162,8 +163,12 @@ impl Store {
         self.changes_in_memory(key, held).map_or_else(|| Ok(memory::changes(&self.load(key)?, held)), Ok)
     }
 
-    pub fn delete(&self, path: &KeyPath) -> Result<()> {
+    /// Spares the objects that were written within `min_age`.
+    pub fn delete(&self, path: &KeyPath, min_age: Duration) -> Result<()> {
         let keys = match path {
+            KeyPath::Session(prefix) | KeyPath::Application(prefix) if !self.root.join(prefix).exists() => {
+                return Ok(());
+            }
             KeyPath::Object(key) => vec![key.clone()],
             KeyPath::Session(prefix) | KeyPath::Application(prefix) => {
                 self.keys_under(&self.root.join(prefix))
@@ -171,6 +176,12 @@ impl Store {
         };
         for key in keys {
             let (_turn, path) = (self.turn(&key), self.path(&key));
+            if fs::metadata(&path)
+                .and_then(|file| file.modified())
+                .is_ok_and(|at| at.elapsed().unwrap_or_default() < min_age)
+            {
+                continue;
+            }
             // Only reading another program's file tells its version.
             if file::peek(&path).is_some_and(|(version, _)| version == 0) {
                 let _ = self.latest(&key);

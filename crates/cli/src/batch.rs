@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use flame_sdk::{Payload, SessionSpec};
+use flame_sdk::{ErrorCode, Payload, SessionSpec};
 use futures_util::StreamExt;
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
@@ -33,7 +33,17 @@ pub async fn run(
         let mut results = session.map_bytes(std::iter::repeat_n(input, count));
         while let Some(result) = results.next().await {
             match result {
-                Err(error) if error.code == flame_sdk::ErrorCode::Unavailable => return Err(error.into()),
+                Err(error)
+                    if matches!(
+                        error.code,
+                        ErrorCode::Unavailable
+                            | ErrorCode::SessionClosed
+                            | ErrorCode::NotFound
+                            | ErrorCode::Internal
+                    ) =>
+                {
+                    return Err(error.into());
+                }
                 result => take(result)?,
             }
             done += 1;

@@ -3,6 +3,7 @@
 mod batch;
 mod builtin;
 mod ctl;
+mod drain;
 mod exec;
 mod inspect;
 mod leases;
@@ -52,6 +53,8 @@ enum Command {
     Why(inspect::Target),
     /// Stop one task, or close a session and stop all of its tasks
     Cancel(inspect::Target),
+    /// Give a node no new work, and wait for what it is running
+    Drain(drain::Drain),
     /// Deploy, list and call apps, as HTTP clients see them
     #[command(subcommand)]
     App(leases::App),
@@ -76,9 +79,13 @@ fn main() -> ExitCode {
         "flmctl" => run(Command::Ctl(Parser::parse())),
         "flmping" => run(Command::Ping(Parser::parse())),
         "flmexec" => run(Command::Exec(Parser::parse())),
-        "flame-session-manager" => run(Command::Manager(Parser::parse())),
-        "flame-executor-manager" => run(Command::Worker(Parser::parse())),
-        "flame-object-cache" => run(Command::Cache(Parser::parse())),
+        "flame-session-manager" => {
+            run(Command::Manager(parse_as("flame-session-manager", "Run the control plane")))
+        }
+        "flame-executor-manager" => run(Command::Worker(parse_as("flame-executor-manager", "Run a worker"))),
+        "flame-object-cache" => {
+            run(Command::Cache(parse_as("flame-object-cache", "Run an object cache node")))
+        }
         _ => run(Flame::parse().command),
     };
     match result {
@@ -90,6 +97,11 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn parse_as<T: Parser>(name: &'static str, about: &'static str) -> T {
+    T::from_arg_matches(&T::command().name(name).about(about).get_matches())
+        .unwrap_or_else(|error| error.exit())
 }
 
 fn run(command: Command) -> Result<()> {
@@ -108,6 +120,7 @@ fn run(command: Command) -> Result<()> {
             Command::Logs(logs) => logs.run().await,
             Command::Why(target) => target.why().await,
             Command::Cancel(target) => target.cancel().await,
+            Command::Drain(drain) => drain.run().await,
             Command::App(app) => app.run().await,
             Command::Session(session) => session.run().await,
             Command::Ctl(ctl) => ctl.run().await,

@@ -61,10 +61,9 @@ pub fn entries(root: &Path, links: Links) -> Result<Vec<Entry>> {
             if LEFT_OUT.iter().any(|left_out| entry.file_name() == *left_out) {
                 continue;
             }
-            let target = entry
-                .path()
-                .canonicalize()
-                .with_context(|| format!("cannot read {}", entry.path().display()))?;
+            let target = entry.path().canonicalize().with_context(|| {
+                format!("cannot read {}, which may be a broken link", entry.path().display())
+            })?;
             if links == Links::Confined
                 && entry.file_type()?.is_symlink()
                 && (target.is_dir() || !target.starts_with(&root))

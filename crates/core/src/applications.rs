@@ -22,6 +22,13 @@ pub fn check_application_name(name: &str) -> Result<()> {
     })
 }
 
+pub fn check_working_directory(path: &str) -> Result<()> {
+    if path.is_empty() || path.starts_with('/') {
+        return Ok(());
+    }
+    Err(ErrorCode::InvalidArgument.error(format!("working_directory must be an absolute path, got: {path}")))
+}
+
 impl ApplicationSpec {
     /// The spec as it reads back once registered.
     pub fn with_defaults(mut self) -> Self {
@@ -44,7 +51,7 @@ impl Cluster {
     ) -> Result<()> {
         check_application_name(name)?;
         match self.application(name) {
-            Ok(existing) if existing.abandoned => self.remove_application(now, name),
+            Ok(existing) if existing.abandoned => self.remove_application(now, name, true),
             Ok(_) => {
                 return Err(ErrorCode::AlreadyExists.error(format!("Application '{name}' already exists")));
             }
@@ -67,7 +74,7 @@ impl Cluster {
     /// Its closed sessions go with it.
     pub fn unregister_application(&mut self, now: Millis, name: &str) -> Result<()> {
         self.without_open_sessions(name, "unregister")?;
-        self.remove_application(now, name);
+        self.remove_application(now, name, false);
         Ok(())
     }
 
@@ -91,7 +98,11 @@ impl Cluster {
 
     pub(crate) fn remove_applications_of(&mut self, now: Millis, owner: &str) {
         for name in self.applications_of(owner).cloned().collect::<Vec<_>>() {
-            self.remove_application(now, &name);
+            self.remove_application(now, &name, true);
+            // Anything newer may belong to a successor that is about to register.
+            self.effects
+                .notices
+                .push(Notice::Orphaned { prefix: format!("{name}/*"), min_age: self.settings.owner_grace });
         }
     }
 
@@ -148,13 +159,18 @@ impl Cluster {
         self.index_application(application);
     }
 
-    fn remove_application(&mut self, now: Millis, name: &str) {
+    fn remove_application(&mut self, now: Millis, name: &str, is_abandoned: bool) {
         while let Some(&key) = self.applications.get(name).and_then(|registration| registration.open.first())
         {
             self.end_session(now, key, EndReason::Closed);
         }
         let Some(registration) = self.applications.remove(name) else { return };
-        registration.closed.into_iter().for_each(|key| self.forget_session(key));
+        for key in registration.closed {
+            if is_abandoned {
+                self.orphan_objects(key);
+            }
+            self.forget_session(key);
+        }
         if let Some(owner) = &registration.application.owner {
             self.owned.remove(&(owner.clone(), name.into()));
         }

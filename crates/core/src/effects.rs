@@ -21,6 +21,8 @@ pub struct NodeRecord {
     /// Its instances with lower ids date from before it was given up on, and are never adopted.
     #[serde(default)]
     pub joined: u64,
+    #[serde(default)]
+    pub draining: bool,
 }
 
 /// A change to the durable record. Clients hear of it only after it is committed.
@@ -42,10 +44,12 @@ pub enum Record {
         outcomes: Run<Outcome>,
         at: Millis,
     },
-    FailedAttempts {
+    /// A long task is noted as running, so that its attempt counts even if it takes the manager down too.
+    Attempts {
         session: SessionKey,
         task: TaskId,
-        count: u32,
+        failed: u32,
+        is_running: bool,
     },
     Node(NodeRecord),
     NodeRemoved(String),
@@ -84,6 +88,11 @@ pub enum Notice {
     },
     /// A recovered session takes tasks again.
     Resumed(SessionKey),
+    /// Nobody is left to delete the objects under this prefix, if they are at least this old.
+    Orphaned {
+        prefix: String,
+        min_age: Millis,
+    },
 }
 
 #[derive(Debug, Default)]

@@ -14,8 +14,13 @@ impl Cluster {
             format!("the manager restarted and waits for these nodes to reattach: {}", names.join(", "))
         } else if application.spec.shim != Shim::Host {
             format!("no worker runs the {:?} shim", application.spec.shim)
-        } else if self.ready_nodes().next().is_none() {
-            "no worker is attached; start one with `flame worker`".into()
+        } else if self.ready_nodes().next().is_none() && !(spec.is_lease() && at_limit.is_some()) {
+            match self.nodes.iter().find(|(_, node)| node.info.state == NodeState::Ready) {
+                Some((name, _)) => {
+                    format!("node <{name}> is draining; `flame drain {name} --undo` puts it back")
+                }
+                None => "no worker is attached; start one with `flame worker`".into(),
+            }
         } else if let Some(misfit) = self.misfit(session) {
             misfit
         } else if session.backing_off {
@@ -26,6 +31,11 @@ impl Cluster {
             format!("the session's limit of {max} instances is reached, and none is free")
         } else if self.application_is_full(session) && session.idle.is_empty() {
             format!("application <{}> has reached its max_instances", application.name)
+        } else if session.idle.is_empty()
+            && !spec.is_lease()
+            && self.ready_nodes().all(|(_, it)| it.used.places >= self.limit_of(it).places)
+        {
+            "every node has as many instances as cluster.limits.max_executors allows".into()
         } else {
             format!("no node has {} free; other tasks hold the cluster", session.info.slot)
         })

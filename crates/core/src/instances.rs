@@ -1,14 +1,14 @@
 //! An instance's life: started, reporting, idle, stopped and gone.
 
 use crate::schedule::Claim;
-use crate::state::Instance;
+use crate::state::{Instance, Task};
 use crate::timers::Timer;
 use crate::*;
 
 /// Reruns that a task gets for lost nodes, on top of its session's `retries`.
 const NODE_LOSS_RERUNS: u32 = 3;
 const FIRST_BACKOFF: Millis = 100;
-const LONGEST_BACKOFF: Millis = 10_000;
+pub(crate) const LONGEST_BACKOFF: Millis = 10_000;
 
 /// Why an instance's process is gone.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,7 +45,10 @@ impl Cluster {
             return;
         };
         let key = instance.session;
+        self.placement_is_due |= instance.waiting != report.waiting;
         (instance.waiting, instance.stalled) = (report.waiting, report.stalled);
+        // An adopted instance may repeat a failure that the last manager has counted and retried.
+        let may_repeat = instance.state == InstanceState::Binding && instance.has_served;
         let mut ended = Vec::with_capacity(report.outcomes.iter().map(|run| run.items.len()).sum());
         for (task, outcome) in report.outcomes.into_iter().flat_map(Run::into_tasks) {
             ended.extend(instance.take(task).map(|task| (task, outcome)));
@@ -62,6 +65,12 @@ impl Cluster {
                 session.starting -= 1;
                 session.gave_up = None;
             }
+            if report.stalled {
+                let running = instance.tasks.iter_mut().take(session.concurrency());
+                self.effects
+                    .records
+                    .extend(running.filter(|task| !task.is_noted).map(|task| task.note(key, true)));
+            }
             if !ended.is_empty() {
                 instance.has_served = true;
                 session.bind_failures = 0;
@@ -71,7 +80,8 @@ impl Cluster {
             let retries = session.info.spec.retries;
             if retries > 0 {
                 let retried = ended.extract_if(.., |(task, outcome)| {
-                    outcome.status.state() == TaskState::Failed && self.may_try_again(key, task, retries)
+                    outcome.status.state() == TaskState::Failed
+                        && (may_repeat || self.may_try_again(key, task, retries))
                 });
                 returned.extend(retried.map(|(task, _)| task));
             }
@@ -137,7 +147,9 @@ impl Cluster {
         let Some(instance) = self.instances.get(&id) else { return };
         let has_turn =
             !instance.tasks.is_empty() || instance.holding() == instance.reserved + instance.borrowed;
-        if has_turn && self.is_reachable(id) {
+        let may_stay = !self.nodes[&instance.node].info.draining
+            || self.sessions.get(&instance.session).is_some_and(|session| session.info.spec.is_lease());
+        if has_turn && may_stay && self.is_reachable(id) {
             self.feed(id);
         }
         self.settle(now, id);
@@ -151,8 +163,16 @@ impl Cluster {
         };
         let Some(session) = self.sessions.get_mut(&instance.session) else { return };
         let working = !instance.tasks.is_empty();
+        if self.nodes[&instance.node].info.draining && !session.info.spec.is_lease() {
+            if !working {
+                return self.stop_instance(id);
+            }
+            self.effects.orders.extend(
+                instance.give_way(session.concurrency()).map(|order| (instance.node.clone(), id, order)),
+            );
+        }
         if !working {
-            instance.yielding = false;
+            (instance.yielding, instance.reprieves) = (false, 0);
         }
         if reachable && working && session.room_on(instance) > 0 {
             session.roomy.insert(id);
@@ -215,16 +235,21 @@ impl Cluster {
             self.requeue(now, key, tasks);
             return self.end_session(now, key, EndReason::Lost(cause.into()));
         }
-        let allowed = session.info.spec.retries.saturating_add(NODE_LOSS_RERUNS);
-        let running = tasks.len().min(session.concurrency());
-        let spent: Vec<_> = tasks
-            .extract_if(..running, |task| !task.doomed && !self.may_try_again(key, task, allowed))
-            .collect();
+        let ahead = tasks.split_off(tasks.len().min(session.concurrency()));
+        self.attempts_lost(now, key, tasks, cause);
+        self.requeue(now, key, ahead);
+        self.refresh(now, key);
+    }
+
+    /// These tasks were running on a node that is gone. Each runs again, if it has an attempt left.
+    pub(crate) fn attempts_lost(&mut self, now: Millis, key: SessionKey, mut tasks: Vec<Task>, cause: &str) {
+        let allowed = self.sessions[&key].info.spec.retries.saturating_add(NODE_LOSS_RERUNS);
+        let spent: Vec<_> =
+            tasks.extract_if(.., |task| !task.doomed && !self.may_try_again(key, task, allowed)).collect();
         let outcome =
             Outcome::failure(Status::Lost, format!("{cause}, and the task has had all its attempts"));
         self.finish(now, key, spent.into_iter().map(|task| (task, outcome.clone())));
         self.requeue(now, key, tasks);
-        self.refresh(now, key);
     }
 
     fn instance_exited(&mut self, now: Millis, id: InstanceId, exit: Exit) {
@@ -253,15 +278,17 @@ impl Cluster {
         if is_lease {
             self.end_session(now, key, EndReason::Lost(cause));
         } else if failed_to_start {
-            self.back_off(now, key, &cause);
+            self.back_off(now, key, id, &cause);
         }
     }
 
-    fn back_off(&mut self, now: Millis, key: SessionKey, cause: &str) {
+    /// Instances that were started together count as one attempt.
+    fn back_off(&mut self, now: Millis, key: SessionKey, id: InstanceId, cause: &str) {
         let limit = self.settings.bind_attempts;
-        let Some(session) = self.sessions.get_mut(&key).filter(|session| session.gave_up.is_none()) else {
+        let Some(session) = self.sessions.get_mut(&key).filter(|session| id > session.last_failure.0) else {
             return;
         };
+        session.last_failure = (InstanceId(self.last_number), now);
         session.bind_failures += 1;
         let failures = session.bind_failures;
         if failures < limit {
@@ -272,7 +299,9 @@ impl Cluster {
         let message =
             format!("Session retry limit reached after {failures}/{limit} failed attempts: {cause}");
         session.gave_up = Some(message.as_str().into());
-        self.add_event(now, key, Event::GAVE_UP, message);
+        if failures == limit.max(1) {
+            self.add_event(now, key, Event::GAVE_UP, message);
+        }
     }
 
     fn remove_instance(&mut self, id: InstanceId) -> Option<Instance> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::schedule::Claim;
+use crate::schedule::{Claim, NESTING_ALLOWANCE};
 use crate::state::{Instance, Session};
 use crate::*;
 
@@ -19,7 +19,11 @@ impl Cluster {
                 "use of {name}"
             );
             let reserved = here.iter().fold(Claim::NONE, |sum, it| sum + it.reserved);
-            assert!(reserved.fits_in(self.limit_of(node)), "{name} is overbooked");
+            let places = self.settings.max_instances_per_node * NESTING_ALLOWANCE;
+            assert!(
+                reserved.fits_in(Claim { resources: node.info.spec.capacity, places }),
+                "{name} is overbooked"
+            );
             let gpus: Vec<u32> = here.iter().flat_map(|it| it.gpus.clone()).collect();
             assert_eq!(gpus.iter().collect::<BTreeSet<_>>().len(), gpus.len(), "a GPU on {name} is shared");
             assert!(gpus.iter().all(|gpu| u64::from(*gpu) < node.info.spec.capacity.gpu));

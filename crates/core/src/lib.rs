@@ -22,7 +22,7 @@ mod state;
 mod tasks;
 mod timers;
 
-pub use applications::check_application_name;
+pub use applications::{check_application_name, check_working_directory};
 pub use effects::{Effects, NodeRecord, Notice, Order, Origin, Record};
 pub use error::{Error, ErrorCode, Result};
 pub use instances::{Exit, InstanceReport};

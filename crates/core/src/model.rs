@@ -368,6 +368,8 @@ pub struct NodeInfo {
     pub spec: NodeSpec,
     pub state: NodeState,
     pub last_seen: Millis,
+    /// It is given no new work.
+    pub draining: bool,
 }
 
 /// Something that an instance printed.

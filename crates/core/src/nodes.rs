@@ -7,6 +7,8 @@ use crate::state::{Instance, Node};
 use crate::timers::Timer;
 use crate::*;
 
+const LOST_NODES_LISTED: Millis = 3_600_000;
+
 /// An instance that a worker has when it attaches.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct HeldInstance {
@@ -26,11 +28,13 @@ impl Cluster {
     pub fn node_attached(&mut self, now: Millis, spec: NodeSpec, held: Vec<HeldInstance>) {
         let name: NodeName = spec.name.as_str().into();
         self.timers.clear(&Timer::NodeGrace(name.clone()));
+        self.timers.clear(&Timer::ForgetNode(name.clone()));
         let expected = self.nodes.get(&name).filter(|node| node.info.state != NodeState::NotReady);
+        let draining = expected.is_some_and(|node| node.info.draining);
         let joined = expected.map(|node| node.joined).unwrap_or_else(|| self.fresh_number(now));
-        self.effects.records.push(Record::Node(NodeRecord { spec: spec.clone(), joined }));
+        self.effects.records.push(Record::Node(NodeRecord { spec: spec.clone(), joined, draining }));
         let known = self
-            .put_node(NodeInfo { spec, state: NodeState::Ready, last_seen: now }, joined)
+            .put_node(NodeInfo { spec, state: NodeState::Ready, last_seen: now, draining }, joined)
             .instances
             .clone();
         let mut held: BTreeMap<_, _> = held.into_iter().map(|instance| (instance.id, instance)).collect();
@@ -82,6 +86,27 @@ impl Cluster {
         self.nodes.remove(name);
     }
 
+    /// A draining node gets no new work. Its running tasks and its leases go on to their end.
+    pub fn set_draining(&mut self, now: Millis, name: &str, draining: bool) -> Result<()> {
+        let Some(node) = self.nodes.get_mut(name).filter(|node| node.info.state != NodeState::NotReady)
+        else {
+            return Err(ErrorCode::NotFound
+                .error(format!("node <{name:.300}> not found; `flmctl list -n` shows the nodes")));
+        };
+        node.info.draining = draining;
+        self.effects.records.push(Record::Node(NodeRecord {
+            spec: node.info.spec.clone(),
+            joined: node.joined,
+            draining,
+        }));
+        for id in node.instances.clone() {
+            self.settle(now, id);
+            self.refresh(now, self.instances[&id].session);
+        }
+        self.placement_is_due = true;
+        Ok(())
+    }
+
     pub fn nodes(&self, now: Millis) -> Vec<NodeInfo> {
         let describe = |node: &Node| match node.info.state {
             NodeState::Ready => NodeInfo { last_seen: now, ..node.info.clone() },
@@ -94,6 +119,7 @@ impl Cluster {
         let Some(node) = self.nodes.get_mut(name) else { return };
         node.info.state = NodeState::NotReady;
         self.timers.clear(&Timer::NodeGrace(name.into()));
+        self.timers.set(Timer::ForgetNode(name.into()), now + LOST_NODES_LISTED);
         self.effects.records.push(Record::NodeRemoved(name.into()));
         for id in node.instances.clone() {
             self.instance_lost(now, id, &format!("node <{name}> was lost"));

@@ -1,6 +1,6 @@
 //! Making room for a session that deserves it. No running task is ever interrupted for that.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::schedule::{Claim, Promised};
 use crate::state::{Instance, Session};
@@ -11,6 +11,7 @@ use crate::*;
 const SHORT_TURN: Millis = 20;
 /// The same where handing over means ending its process.
 const LONG_TURN: Millis = 10_000;
+const FIRST_REPRIEVE: Millis = 500;
 
 /// The instances that could give way, cheapest first, and when to look again if they are too few.
 #[derive(Default)]
@@ -128,6 +129,34 @@ impl Cluster {
         to.has_nothing().then_some(turn_end)
     }
 
+    /// A running call may wait for a queued one of the same instance. So where calls overlap, the
+    /// instance is let off now and then, after twice as long each time so that slow calls still drain.
+    fn keep_asking(&mut self, now: Millis, id: InstanceId) {
+        let Some(instance) = self.instances.get_mut(&id).filter(|instance| instance.yielding) else { return };
+        if self.sessions[&instance.session].concurrency() > 1 {
+            let until = instance.asked_at + (FIRST_REPRIEVE << instance.reprieves.min(16));
+            self.timers.set_no_later_than(Timer::TurnEnd, until.max(now + SHORT_TURN));
+            if until <= now {
+                instance.reprieves += 1;
+                return;
+            }
+        }
+        self.asked.insert(id);
+    }
+
+    /// Instances that this round did not ask again go back to work.
+    pub(crate) fn let_off(&mut self, now: Millis, asked_before: BTreeSet<InstanceId>) {
+        for id in asked_before.difference(&self.asked).copied().collect::<Vec<_>>() {
+            let Some(instance) = self.instances.get_mut(&id).filter(|instance| instance.yielding) else {
+                continue;
+            };
+            instance.yielding = false;
+            let key = instance.session;
+            self.carry_on(now, id);
+            self.refresh(now, key);
+        }
+    }
+
     /// Takes up the first `needed` offers.
     fn accept(&mut self, now: Millis, offers: &Offers, needed: usize, by_stopping: bool) {
         if let Some(at) = offers.look_again {
@@ -147,13 +176,17 @@ impl Cluster {
                 if by_stopping {
                     self.release_if_spare(now, *id);
                 }
-            } else if !std::mem::replace(&mut instance.yielding, true) {
-                if instance.tasks.len() > 1 {
-                    self.effects.orders.push((instance.node.clone(), *id, Order::Recall));
-                }
+            } else if !instance.yielding {
+                instance.asked_at = now;
+                self.effects.orders.extend(
+                    instance
+                        .give_way(self.sessions[&key].concurrency())
+                        .map(|order| (instance.node.clone(), *id, order)),
+                );
                 self.settle(now, *id);
                 self.go_to_the_back(now, key);
             }
+            self.keep_asking(now, *id);
         }
     }
 }

@@ -11,6 +11,7 @@ pub struct RecoveredTask {
     pub id: TaskId,
     pub input: Payload,
     pub failed_attempts: u32,
+    pub was_running: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -45,8 +46,12 @@ impl Cluster {
             match application {
                 Ok(application) if info.ended.is_none() => {
                     let mut session = Session::new(info, application);
-                    for RecoveredTask { id, input, failed_attempts } in unfinished {
-                        session.enqueue(Task { id, input, failed_attempts, doomed: false });
+                    for RecoveredTask { id, input, failed_attempts, was_running } in unfinished {
+                        session.enqueue(Task {
+                            failed_attempts,
+                            is_noted: was_running,
+                            ..Task::new(id, input)
+                        });
                     }
                     session.next_task = session.info.counts.total() + session.live_tasks + 1;
                     session.written_below = session.next_task;
@@ -56,12 +61,12 @@ impl Cluster {
                 _ => cluster.index_closed_session(&info),
             }
         }
-        for NodeRecord { spec, joined } in snapshot.nodes {
+        for NodeRecord { spec, joined, draining } in snapshot.nodes {
             cluster.last_number = cluster.last_number.max(joined);
             let name: NodeName = spec.name.as_str().into();
             cluster.timers.set(Timer::NodeGrace(name.clone()), now + cluster.settings.node_grace);
             cluster.awaited.insert(name);
-            cluster.put_node(NodeInfo { spec, state: NodeState::Unknown, last_seen: now }, joined);
+            cluster.put_node(NodeInfo { spec, state: NodeState::Unknown, last_seen: now, draining }, joined);
         }
         if cluster.awaited.is_empty() {
             cluster.resume_recovered(now);
@@ -78,6 +83,17 @@ impl Cluster {
             self.effects.notices.push(Notice::Resumed(key));
             if session.info.spec.is_lease() && session.instances.is_empty() {
                 self.end_session(now, key, EndReason::Lost("its process did not survive a restart".into()));
+            } else {
+                // No worker came back with these.
+                let (interrupted, waiting): (Vec<_>, Vec<_>) =
+                    session.queue.drain(..).partition(|task| task.is_noted);
+                session.queue = waiting.into();
+                self.attempts_lost(
+                    now,
+                    key,
+                    interrupted,
+                    "its worker did not outlast a restart of the manager",
+                );
             }
             self.refresh(now, key);
         }

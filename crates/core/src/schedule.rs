@@ -4,12 +4,14 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::{Add, Bound, Sub};
 
-use crate::state::{Node, Session};
+use crate::state::{Instance, Node, Session};
 use crate::timers::Timer;
 use crate::*;
 
 /// Sessions passed over in one round for reasons of their own, which bounds the round's cost.
 const MAX_SKIPS: usize = 64;
+/// How many times its limit of instances a node may hold, when nearly all of them wait for other tasks.
+pub(crate) const NESTING_ALLOWANCE: u64 = 4;
 
 /// Resources, and places among a node's limited number of instances.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,7 +78,9 @@ impl Cluster {
     /// Hands out whatever the events since the last call made possible.
     pub fn schedule(&mut self, now: Millis) {
         if std::mem::take(&mut self.placement_is_due) {
+            let asked_before = std::mem::take(&mut self.asked);
             self.place(now);
+            self.let_off(now, asked_before);
             self.placement_is_due = false;
         }
         // Sending ahead comes last, so that a task prefers a free CPU to a place in a line.
@@ -157,11 +161,25 @@ impl Cluster {
     }
 
     pub(crate) fn ready_nodes(&self) -> impl Iterator<Item = (&NodeName, &Node)> {
-        self.nodes.iter().filter(|(_, node)| node.info.state == NodeState::Ready)
+        self.nodes.iter().filter(|(_, node)| node.info.state == NodeState::Ready && !node.info.draining)
     }
 
     pub(crate) fn limit_of(&self, node: &Node) -> Claim {
-        Claim { resources: node.info.spec.capacity, places: self.settings.max_instances_per_node }
+        let mut places = self.settings.max_instances_per_node;
+        // If tasks that wait for others held every place, those others could never start.
+        if node.used.places >= places {
+            let holders =
+                || node.instances.iter().map(|id| &self.instances[id]).filter(|it| it.reserved.places > 0);
+            let is_kept_warm = |it: &Instance| {
+                it.tasks.is_empty() && self.sessions.get(&it.session).is_some_and(|session| session.needs(1))
+            };
+            if holders().any(|instance| instance.waiting) {
+                let stuck =
+                    holders().filter(|instance| instance.waiting || is_kept_warm(instance)).count() as u64;
+                places = (stuck + 1).clamp(places, places.saturating_mul(NESTING_ALLOWANCE));
+            }
+        }
+        Claim { resources: node.info.spec.capacity, places }
     }
 
     pub(crate) fn taken_on(&self, name: &NodeName, promised: &Promised) -> Claim {

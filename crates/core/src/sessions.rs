@@ -52,12 +52,22 @@ impl Cluster {
     }
 
     /// Cancels what is unfinished. Without `force`, it refuses while a task is running.
-    pub fn close_session(&mut self, now: Millis, key: SessionKey, force: bool) -> Result<()> {
+    /// Returns the session as it closed, unless it was closed before.
+    pub fn close_session(
+        &mut self,
+        now: Millis,
+        key: SessionKey,
+        force: bool,
+    ) -> Result<Option<SessionInfo>> {
         if !force && self.open_session_info(key).is_some_and(|info| info.counts.running > 0) {
             return Err(ErrorCode::InvalidState.error("Cannot close session with running tasks"));
         }
+        let was_open = self.sessions.contains_key(&key);
         self.end_session(now, key, EndReason::Closed);
-        Ok(())
+        Ok(match self.effects.records.last() {
+            Some(Record::Session(info)) if was_open => Some(SessionInfo::clone(info)),
+            _ => None,
+        })
     }
 
     pub fn delete_session(&mut self, key: SessionKey) -> Result<()> {
@@ -70,7 +80,18 @@ impl Cluster {
 
     /// Forgets the session that closed first, if there is one.
     pub fn forget_oldest_session(&mut self) -> bool {
-        self.closed_in_order.first().map(|(_, key)| *key).map(|key| self.forget_session(key)).is_some()
+        let Some(&(_, key)) = self.closed_in_order.first() else { return false };
+        self.orphan_objects(key);
+        self.forget_session(key);
+        true
+    }
+
+    /// For a closed session that is removed without anyone's asking.
+    pub(crate) fn orphan_objects(&mut self, key: SessionKey) {
+        // As part of a key, these ids would name the objects of others.
+        let closed = self.closed.get(&key).filter(|closed| closed.id != "*" && !closed.id.contains('/'));
+        let prefix = closed.map(|closed| format!("{}/{}", closed.application, closed.id));
+        self.effects.notices.extend(prefix.map(|prefix| Notice::Orphaned { prefix, min_age: 0 }));
     }
 
     /// Starts a lease's idle time again.

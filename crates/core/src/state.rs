@@ -53,6 +53,19 @@ pub(crate) struct Task {
     pub failed_attempts: u32,
     /// Cancelled while on an instance: it must not be queued again.
     pub doomed: bool,
+    /// The store says that it is running.
+    pub is_noted: bool,
+}
+
+impl Task {
+    pub fn new(id: TaskId, input: Payload) -> Self {
+        Self { id, input, failed_attempts: 0, doomed: false, is_noted: false }
+    }
+
+    pub fn note(&mut self, session: SessionKey, is_running: bool) -> Record {
+        self.is_noted = is_running;
+        Record::Attempts { session, task: self.id, failed: self.failed_attempts, is_running }
+    }
 }
 
 #[derive(Debug)]
@@ -81,6 +94,8 @@ pub(crate) struct Session {
     pub backing_off: bool,
     /// The last bind error, once the session has stopped trying.
     pub gave_up: Option<Arc<str>>,
+    /// The latest instance, and the time, at the last failure that was counted.
+    pub last_failure: (InstanceId, Millis),
     /// Recovered, and waiting for the workers that may still be running its tasks.
     pub awaiting_workers: bool,
     pub fit_checked: bool,
@@ -109,6 +124,7 @@ impl Session {
             bind_failures: 0,
             backing_off: false,
             gave_up: None,
+            last_failure: Default::default(),
             awaiting_workers: false,
             fit_checked: false,
             last_turn: 0,
@@ -180,6 +196,9 @@ pub(crate) struct Instance {
     pub stalled: bool,
     /// Another session is owed its resources: it gets no task until the scheduler has chosen again.
     pub yielding: bool,
+    /// When it was asked, and how often it has been let off since it last had no task.
+    pub asked_at: Millis,
+    pub reprieves: u32,
     pub has_served: bool,
     pub turn_began: Millis,
 }
@@ -250,6 +269,8 @@ pub struct Cluster {
     pub(crate) hungry: BTreeMap<Claim, BTreeSet<Rank>>,
     /// Sessions with new work for their working instances.
     pub(crate) to_feed: BTreeSet<SessionKey>,
+    /// The instances that the last round asked to give way.
+    pub(crate) asked: BTreeSet<InstanceId>,
     pub(crate) placement_is_due: bool,
     pub(crate) turns: u64,
     pub(crate) last_number: u64,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use crate::instances::LONGEST_BACKOFF;
 use crate::packed::MAX_ITEMS;
 use crate::state::{Instance, Session, Task};
 use crate::*;
@@ -50,14 +51,11 @@ impl Cluster {
         let Some(session) = self.sessions.get_mut(&key).filter(|_| !inputs.is_empty()) else {
             return Ok(first);
         };
+        // The cause may have gone, so new work gets one more try.
+        session.gave_up.take_if(|_| now >= session.last_failure.1 + LONGEST_BACKOFF);
         session.queue.reserve(inputs.len());
         for input in &inputs {
-            session.enqueue(Task {
-                id: session.next_task,
-                input: input.clone(),
-                failed_attempts: 0,
-                doomed: false,
-            });
+            session.enqueue(Task::new(session.next_task, input.clone()));
             session.next_task += 1;
         }
         session.info.last_task_at = Some(now);
@@ -162,7 +160,10 @@ impl Cluster {
     /// Puts tasks that came back from an instance in their place in the queue.
     pub(crate) fn requeue(&mut self, now: Millis, key: SessionKey, tasks: Vec<Task>) {
         let Some(session) = self.sessions.get_mut(&key).filter(|_| !tasks.is_empty()) else { return };
-        let (doomed, mut front): (Vec<_>, Vec<_>) = tasks.into_iter().partition(|task| task.doomed);
+        let (doomed, mut front): (Vec<_>, Vec<Task>) = tasks.into_iter().partition(|task| task.doomed);
+        self.effects
+            .records
+            .extend(front.iter_mut().filter(|task| task.is_noted).map(|task| task.note(key, false)));
         if let Some(highest) = front.iter().map(|task| task.id).max() {
             let overtaken = session.queue.partition_point(|task| task.id < highest);
             front.extend(session.queue.drain(..overtaken));
@@ -178,11 +179,7 @@ impl Cluster {
             return false;
         }
         task.failed_attempts += 1;
-        self.effects.records.push(Record::FailedAttempts {
-            session: key,
-            task: task.id,
-            count: task.failed_attempts,
-        });
+        self.effects.records.push(task.note(key, false));
         true
     }
 
@@ -250,6 +247,12 @@ impl Instance {
     pub fn hold(&mut self, task: Task) {
         self.task_bytes += payload_size(&task.input);
         self.tasks.push_back(task);
+    }
+
+    /// It gets no more tasks for now. Returns the order that takes back those sent ahead.
+    pub fn give_way(&mut self, concurrency: usize) -> Option<Order> {
+        (!std::mem::replace(&mut self.yielding, true) && self.tasks.len() > concurrency)
+            .then_some(Order::Recall)
     }
 
     /// Returns the others.

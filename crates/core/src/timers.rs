@@ -12,6 +12,8 @@ pub(crate) enum Timer {
     Backoff(SessionKey),
     LeaseIdle(SessionKey),
     NodeGrace(NodeName),
+    /// A lost node has been listed for long enough.
+    ForgetNode(NodeName),
     OwnerGrace(String),
     /// An instance's turn is over while another session has nothing.
     TurnEnd,
@@ -72,6 +74,7 @@ impl Cluster {
                 }
                 Timer::LeaseIdle(key) => self.end_session(now, key, EndReason::Expired),
                 Timer::NodeGrace(name) => self.node_lost(now, &name),
+                Timer::ForgetNode(name) => drop(self.nodes.remove(&name)),
                 Timer::OwnerGrace(owner) => self.remove_applications_of(now, &owner),
                 Timer::TurnEnd => self.placement_is_due = true,
             }

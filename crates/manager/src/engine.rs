@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use crate::backend::Workers;
 use crate::clients::Clients;
+use crate::orphans::Orphans;
 use crate::recorder::{Durability, Recorder};
 use crate::routes::Routes;
 
@@ -24,6 +25,7 @@ pub(crate) struct Engine {
     pub workers: Workers,
     pub clients: Clients,
     pub routes: Routes,
+    pub orphans: Orphans,
     /// Set while commits fail. New requests are refused with it.
     pub store_error: Option<Error>,
     pub last_request: Millis,
@@ -38,7 +40,7 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    pub fn new(core: Cluster, recorder: Recorder) -> Self {
+    pub fn new(core: Cluster, recorder: Recorder, orphans: Orphans) -> Self {
         let now = flame_wire::now();
         Self {
             core,
@@ -46,6 +48,7 @@ impl Engine {
             workers: Workers::default(),
             clients: Clients::default(),
             routes: Routes::default(),
+            orphans,
             store_error: None,
             last_request: now,
             recorder,
@@ -92,6 +95,13 @@ impl Engine {
 
     pub fn record(&mut self, record: Record) {
         self.records.push(record);
+    }
+
+    /// Closed sessions go first.
+    pub fn shorten_history(&mut self) {
+        if !self.core.forget_oldest_session() {
+            self.recorder.trim();
+        }
     }
 
     pub fn store_failed(&mut self, error: Error) {

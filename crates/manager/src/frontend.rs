@@ -107,11 +107,16 @@ impl Frontend for Manager {
 
     async fn close_session(&self, request: Request<CloseSessionRequest>) -> Reply<Session> {
         let CloseSessionRequest { session_id, force } = request.into_inner();
-        let close = move |core: &mut flame_core::Cluster, now| {
-            let key = core.session_key(&session_id)?;
-            core.close_session(now, key, force).map(|()| key)
-        };
-        reply(self.session_after(close).await)
+        let id = session_id.clone();
+        // Retention may remove it at once, so the store is asked only about one that was closed before.
+        match self
+            .call(move |core, now| core.close_session(now, core.session_key(&id)?, force))
+            .await
+            .transpose()
+        {
+            Some(closed) => reply(closed),
+            None => reply(self.session(session_id).await),
+        }
     }
 
     async fn delete_session(&self, request: Request<DeleteSessionRequest>) -> Reply<Session> {

@@ -53,14 +53,18 @@ impl Manager {
     ) -> Result<Self> {
         let now = flame_wire::now();
         let mut core = Cluster::recover(now, config.settings.clone(), store.snapshot()?);
+        // All that was read counts as durable from here on.
+        store.commit(&[])?;
         for (name, spec) in crate::builtins::all() {
             if core.application(name).is_err() {
                 core.register_application(now, name, spec, None)?;
             }
         }
         let (commands, inbox) = mpsc::unbounded_channel();
-        let recorder = Recorder::start(store, config.max_history, commands.clone())?;
-        let engine = tokio::spawn(Engine::new(core, recorder.clone()).run(inbox));
+        let recorder = Recorder::start(store, (config.max_history, config.min_history), commands.clone())?;
+        let engine = tokio::spawn(
+            Engine::new(core, recorder.clone(), crate::orphans::start(cache_endpoint.clone())).run(inbox),
+        );
         tokio::spawn(async move {
             // A manager without its engine would hang every caller; a restart loses nothing.
             if engine.await.is_err_and(|error| error.is_panic()) {

@@ -7,6 +7,7 @@ mod engine;
 mod frontend;
 mod handle;
 mod native;
+mod orphans;
 mod recorder;
 mod routes;
 mod server;

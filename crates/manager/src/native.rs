@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use flame_core::{ErrorCode, Origin, Payload, Result, SessionKey, TaskId, packed};
+use flame_core::{ErrorCode, Origin, Outcome, Payload, Result, SessionKey, TaskId, packed};
+use flame_store::Store;
 use flame_wire::native::engine_server::Engine as EngineService;
 use flame_wire::native::{self, *};
 use flame_wire::status::to_status;
@@ -17,7 +18,7 @@ use crate::clients::{ClientId, Outbox};
 use crate::engine::Engine;
 
 /// One stream's submissions that may wait for room in their sessions. Beyond it, the stream is not read.
-const MAX_WAITING_BYTES: usize = 128 << 20;
+const MAX_WAITING_BYTES: usize = 256 << 20;
 
 #[tonic::async_trait]
 impl EngineService for Manager {
@@ -35,7 +36,13 @@ impl EngineService for Manager {
         };
         let (outbox, stream) = Outbox::new();
         let budget = Arc::new(Semaphore::new(MAX_WAITING_BYTES));
-        let attachment = Attachment { manager: self.clone(), client, outbox: outbox.clone(), budget };
+        let attachment = Attachment {
+            manager: self.clone(),
+            client,
+            outbox: outbox.clone(),
+            budget,
+            alive: Arc::default(),
+        };
         self.send(move |engine| {
             engine.clients.attach(client, outbox);
             engine.core.owner_connected(&client.to_string());
@@ -67,6 +74,12 @@ impl EngineService for Manager {
         Ok(Response::new(Empty {}))
     }
 
+    async fn drain(&self, request: Request<DrainRequest>) -> Result<Response<Empty>, Status> {
+        let DrainRequest { node, draining } = request.into_inner();
+        self.call(move |core, now| core.set_draining(now, &node, draining)).await.map_err(to_status)?;
+        Ok(Response::new(Empty {}))
+    }
+
     async fn explain(&self, request: Request<SessionName>) -> Result<Response<Explanation>, Status> {
         let id = request.into_inner().session_id;
         let reason = self
@@ -91,6 +104,7 @@ struct Attachment {
     client: ClientId,
     outbox: Outbox,
     budget: Arc<Semaphore>,
+    alive: Arc<()>,
 }
 
 impl Attachment {
@@ -136,12 +150,21 @@ impl Attachment {
         if let Some(after) = submit.resent_after {
             // The earlier stream's submit, if it arrived, is committed once this returns.
             self.manager.call(|_, _| Ok(())).await?;
-            if let Some(tasks) =
-                self.manager.recorder.read(move |store| store.find_batch(session, origin, after)).await?
-            {
-                self.outbox
-                    .send(session, to_client::Message::Accepted(Accepted { batch, first: tasks.start }));
-                return self.follow(session, vec![tasks], false).await;
+            match self.manager.recorder.read(move |store| store.find_batch(session, origin, after)).await {
+                Ok(None) => {}
+                Ok(Some(tasks)) => {
+                    self.outbox
+                        .send(session, to_client::Message::Accepted(Accepted { batch, first: tasks.start }));
+                    return self.follow(session, vec![tasks], false).await;
+                }
+                Err(error) if error.code == ErrorCode::Unavailable => return Err(error),
+                Err(error) => {
+                    self.outbox.send(
+                        session,
+                        to_client::Message::Refused(Refused { batch, failure: Some(error.into()) }),
+                    );
+                    return Ok(());
+                }
             }
         }
         let weight = (submit.packed.len() + 1024).min(MAX_WAITING_BYTES) as u32;
@@ -174,7 +197,8 @@ impl Attachment {
                 ),
             }
         };
-        self.manager.send(move |engine| engine.admit(session, Box::new(admission)));
+        let sender = Arc::downgrade(&self.alive);
+        self.manager.send(move |engine| engine.admit(session, sender, Box::new(admission)));
         Ok(())
     }
 
@@ -182,44 +206,77 @@ impl Attachment {
     async fn follow(&self, session: SessionKey, mut spans: Vec<Range<TaskId>>, logs: bool) -> Result<()> {
         spans.retain(|span| !span.is_empty());
         let (client, wanted) = (self.client, spans.clone());
-        let subscribe = move |engine: &mut Engine| match engine.core.check_open(session) {
-            Ok(()) => {
+        let subscribe = move |engine: &mut Engine| {
+            if engine.core.check_open(session).is_ok() {
                 let routes = engine.routes.of(session);
+                routes.log_listeners.retain(|other| engine.clients.is_attached(*other));
                 routes.log_listeners.extend(logs.then_some(client));
                 routes.owners.extend(wanted.into_iter().map(|span| (span, client)));
-                None
             }
-            Err(error) => Some(error).filter(|error| error.code == ErrorCode::NotFound),
         };
         if spans.is_empty() {
-            self.manager.send(|engine| drop(subscribe(engine)));
-        } else if let Some(error) = self.manager.with_engine(|engine| Ok(subscribe(engine))).await? {
-            self.outbox.send(session, to_client::Message::Gone(error.into()));
+            self.manager.send(subscribe);
             return Ok(());
         }
-        for mut span in spans {
-            while let rest = span.clone()
-                && let runs = self.manager.recorder.read(move |store| store.outcomes(session, rest)).await?
-                && !runs.is_empty()
-            {
-                for (_, run) in runs {
-                    let sent = run.first..run.end();
-                    span.start = sent.end;
-                    self.outbox.wait_for_room().await;
-                    self.outbox.send(
-                        session,
-                        to_client::Message::Outcomes(native::Run::pack(run.first, &run.items)),
-                    );
-                    self.manager.send(move |engine| {
-                        engine
-                            .routes
-                            .get(session)
-                            .into_iter()
-                            .for_each(|routes| routes.owners.remove(sent.clone()))
-                    });
+        self.manager
+            .with_engine(|engine| {
+                subscribe(engine);
+                Ok(())
+            })
+            .await?;
+        for span in spans {
+            match self.replay(session, span).await {
+                // Asking again would meet the same damage, or the same missing session.
+                Err(error) if error.code != ErrorCode::Unavailable => {
+                    self.outbox.send(session, to_client::Message::Gone(error.into()));
+                    break;
                 }
+                replayed => replayed?,
             }
         }
         Ok(())
     }
+
+    async fn replay(&self, session: SessionKey, mut span: Range<TaskId>) -> Result<()> {
+        while let rest = span.clone()
+            && let runs = self.manager.recorder.read(move |store| next_outcomes(store, session, rest)).await?
+            && !runs.is_empty()
+        {
+            for run in runs {
+                let sent = run.first..run.end();
+                span.start = sent.end;
+                self.outbox.wait_for_room().await;
+                self.outbox
+                    .send(session, to_client::Message::Outcomes(native::Run::pack(run.first, &run.items)));
+                self.manager.send(move |engine| {
+                    if let Some(routes) = engine.routes.get(session) {
+                        routes.owners.remove(sent);
+                    }
+                });
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A page of stored outcomes. Retention may act between two pages, so each looks for itself.
+fn next_outcomes(
+    store: &mut dyn Store,
+    session: SessionKey,
+    tasks: Range<TaskId>,
+) -> Result<Vec<flame_core::Run<Outcome>>> {
+    if store.session(session)?.is_none() {
+        return Err(
+            ErrorCode::NotFound.error("session not found: it was deleted, or the cluster kept no record")
+        );
+    }
+    let dropped = store.trimmed_below(session)?.min(tasks.end).saturating_sub(tasks.start).min(4096);
+    if dropped > 0 {
+        let outcome = Outcome::failure(
+            flame_core::Status::Lost,
+            "its result was dropped to keep within limits.max_history",
+        );
+        return Ok(vec![flame_core::Run { first: tasks.start, items: vec![outcome; dropped as usize] }]);
+    }
+    Ok(store.outcomes(session, tasks)?.into_iter().map(|(_, run)| run).collect())
 }

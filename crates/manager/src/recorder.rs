@@ -1,7 +1,7 @@
 //! The store and its thread. Jobs run in the order sent.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc::{self, TryRecvError};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,7 @@ use tokio::sync::{mpsc::UnboundedSender, oneshot};
 use crate::engine::{Command, Engine};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const MEASURE_EVERY: Duration = Duration::from_secs(2);
 /// While commits take less than this, a small one is not worth two changes of thread.
 const QUICK_COMMIT: Duration = Duration::from_millis(1);
 const SMALL_COMMIT_TASKS: usize = 2;
@@ -27,6 +28,7 @@ pub(crate) enum Durability {
 enum Job {
     Commit(Vec<Record>),
     Read(Read),
+    Trim,
     Close(oneshot::Sender<()>),
 }
 
@@ -43,10 +45,21 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub fn start(store: Box<dyn Store>, max_history: u64, engine: UnboundedSender<Command>) -> Result<Self> {
+    pub fn start(
+        store: Box<dyn Store>,
+        (max_history, min_history): (u64, Duration),
+        engine: UnboundedSender<Command>,
+    ) -> Result<Self> {
         let (jobs, inbox) = mpsc::channel();
         let shared = Arc::new(Shared { store: Mutex::new(Some(store)), last_commit_was_quick: false.into() });
-        let thread = StoreThread { shared: shared.clone(), max_history, engine, untidy: true, unmeasured: 0 };
+        let thread = StoreThread {
+            shared: shared.clone(),
+            max_history,
+            min_history,
+            engine,
+            untidy: true,
+            tidied: Instant::now(),
+        };
         std::thread::Builder::new().name("flame-store".into()).spawn(move || thread.run(&inbox)).map_err(
             |error| ErrorCode::Internal.error(format!("cannot start the store's thread: {error}")),
         )?;
@@ -95,6 +108,11 @@ impl Recorder {
         answer.await.map_err(|_| crate::handle::stopping())?
     }
 
+    /// Drops some of the oldest finished tasks of open sessions.
+    pub fn trim(&self) {
+        let _ = self.jobs.send(Job::Trim);
+    }
+
     /// Closes the store, which folds its log into the main file.
     pub async fn close(&self) {
         let (done, closed) = oneshot::channel();
@@ -115,21 +133,27 @@ impl Shared {
 struct StoreThread {
     shared: Arc<Shared>,
     max_history: u64,
+    min_history: Duration,
     engine: UnboundedSender<Command>,
     /// There may be rows to free, or more history than the limit allows.
     untidy: bool,
-    /// Commits since the store was last measured.
-    unmeasured: u32,
+    tidied: Instant,
 }
 
 impl StoreThread {
     fn run(mut self, inbox: &mpsc::Receiver<Job>) {
         let shared = self.shared.clone();
         loop {
-            let job = match inbox.try_recv() {
-                Err(TryRecvError::Empty) if self.untidy => None,
-                Err(_) => Some(inbox.recv().unwrap_or_else(|_| Job::Close(oneshot::channel().0))),
-                Ok(job) => Some(job),
+            // Tidying waits for a pause, but under constant load it still gets a turn now and then.
+            let pause = if self.untidy {
+                Duration::ZERO
+            } else {
+                MEASURE_EVERY.saturating_sub(self.tidied.elapsed())
+            };
+            let job = match (self.tidied.elapsed() < 2 * MEASURE_EVERY).then(|| inbox.recv_timeout(pause)) {
+                Some(Ok(job)) => Some(job),
+                Some(Err(RecvTimeoutError::Timeout)) | None => None,
+                Some(Err(RecvTimeoutError::Disconnected)) => return,
             };
             let mut slot = shared.store.lock().unwrap_or_else(PoisonError::into_inner);
             let Some(store) = slot.as_deref_mut() else { return };
@@ -137,6 +161,11 @@ impl StoreThread {
                 None => self.tidy(store),
                 Some(Job::Commit(records)) => self.commit(store, records),
                 Some(Job::Read(read)) => read(store),
+                Some(Job::Trim) => {
+                    let before = flame_wire::now().saturating_sub(self.min_history.as_millis() as u64);
+                    self.untidy |=
+                        store.trim(before).inspect_err(|error| tracing::warn!("{error}")).unwrap_or(false);
+                }
                 Some(Job::Close(done)) => {
                     *slot = None;
                     return drop(done);
@@ -153,21 +182,18 @@ impl StoreThread {
             }
             std::thread::sleep(RETRY_PAUSE);
         }
-        self.unmeasured = (self.unmeasured + 1) % 1024;
-        self.untidy |= self.unmeasured == 0
-            || records.iter().any(|record| match record {
-                Record::Session(info) => info.ended.is_some(),
-                other => matches!(other, Record::SessionRemoved(_)),
-            });
+        self.untidy |= records.iter().any(|record| match record {
+            Record::Session(info) => info.ended.is_some(),
+            other => matches!(other, Record::SessionRemoved(_)),
+        });
         self.tell(move |engine| engine.committed(records));
     }
 
     fn tidy(&mut self, store: &mut dyn Store) {
+        self.tidied = Instant::now();
         self.untidy = store.tidy().inspect_err(|error| tracing::warn!("{error}")).unwrap_or(false);
         if !self.untidy && store.size().is_ok_and(|size| size > self.max_history) {
-            self.tell(|engine| {
-                engine.core.forget_oldest_session();
-            });
+            self.tell(Engine::shorten_history);
         }
     }
 

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
+use std::sync::Weak;
+
 use bytes::Bytes;
 use flame_core::*;
 use flame_wire::native::{self, to_client::Message};
@@ -23,7 +25,7 @@ pub(crate) struct SessionRoutes {
     /// What each running task last yielded, for those who start to watch it later.
     pub latest_partials: HashMap<TaskId, Bytes>,
     /// Submissions that wait, in order, for the session to have room.
-    waiting: VecDeque<Admission>,
+    waiting: VecDeque<(Weak<()>, Admission)>,
 }
 
 /// Submits a batch, when its turn has come.
@@ -52,12 +54,16 @@ impl Routes {
 }
 
 impl Engine {
-    /// Holding a submission back is what slows its producer.
-    pub fn admit(&mut self, session: SessionKey, admission: Admission) {
+    /// Holding a submission back is what slows its producer. It is dropped if its `sender` goes away meanwhile.
+    pub fn admit(&mut self, session: SessionKey, sender: Weak<()>, admission: Admission) {
         if self.core.is_full(session)
             || self.routes.get(session).is_some_and(|routes| !routes.waiting.is_empty())
         {
-            self.routes.of(session).waiting.push_back(admission);
+            let waiting = &mut self.routes.of(session).waiting;
+            if waiting.len() < 64 || waiting.len().is_power_of_two() {
+                waiting.retain(|(sender, _)| sender.strong_count() > 0);
+            }
+            waiting.push_back((sender, admission));
         } else {
             admission(self);
         }
@@ -65,7 +71,8 @@ impl Engine {
 
     pub fn admit_waiting(&mut self, session: SessionKey) {
         while !self.core.is_full(session)
-            && let Some(admission) = self.routes.get(session).and_then(|routes| routes.waiting.pop_front())
+            && let Some((_, admission)) =
+                self.routes.get(session).and_then(|routes| routes.waiting.pop_front())
         {
             admission(self);
         }
@@ -92,6 +99,9 @@ impl Engine {
 
     pub fn announce(&mut self, notice: Notice) {
         match notice {
+            Notice::Orphaned { prefix, min_age } => {
+                self.after_commit(move |engine| drop(engine.orphans.try_send((prefix, min_age))));
+            }
             Notice::Resumed(session) => self.admit_waiting(session),
             Notice::Running { session, task } => {
                 let watchers = self.routes.get(session).and_then(|routes| routes.watchers.get_mut(&task));

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use flame_core::*;
@@ -83,7 +84,8 @@ impl Manager {
         watch: bool,
     ) -> Result<TaskWatch> {
         check_payload("the task's input", payload_size(&input))?;
-        let (reply, answer) = oneshot::channel();
+        let ((reply, answer), waiting) = (oneshot::channel(), Arc::new(()));
+        let sender = Arc::downgrade(&waiting);
         self.send(move |engine| {
             engine.last_request = engine.now;
             let session =
@@ -105,7 +107,7 @@ impl Manager {
                     });
                 engine.after_commit(|_| drop(reply.send(submitted)));
             };
-            engine.admit(session, Box::new(admission));
+            engine.admit(session, sender, Box::new(admission));
         });
         answer.await.map_err(|_| stopping())?
     }

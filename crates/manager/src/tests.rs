@@ -62,6 +62,12 @@ impl Store for Watched {
     fn tidy(&mut self) -> Result<bool> {
         self.0.tidy()
     }
+    fn trim(&mut self, before: Millis) -> Result<bool> {
+        self.0.trim(before)
+    }
+    fn trimmed_below(&mut self, session: SessionKey) -> Result<TaskId> {
+        self.0.trimmed_below(session)
+    }
     fn size(&mut self) -> Result<u64> {
         self.0.size()
     }

@@ -15,11 +15,7 @@ pub(crate) async fn application_spec(spec: Option<v1::ApplicationSpec>) -> Resul
             "the application's spec is {size} bytes, over the limit of {MAX_SPEC_BYTES}"
         )));
     }
-    if let Some(directory) =
-        spec.working_directory.as_ref().filter(|it| !it.is_empty() && !it.starts_with('/'))
-    {
-        return Err(invalid(format!("working_directory must be an absolute path, got: {directory}")));
-    }
+    spec.working_directory.as_deref().map(flame_core::check_working_directory).transpose()?;
     let schema = spec.schema.clone().unwrap_or_default();
     for (name, text) in
         [("input", schema.input), ("output", schema.output), ("common data", schema.common_data)]

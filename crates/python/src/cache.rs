@@ -68,10 +68,11 @@ impl Buffer {
     }
 
     fn bytes(&self) -> &[u8] {
-        // SAFETY: an exported buffer cannot be freed or resized.
         if self.0.length == 0 {
             &[]
         } else {
+            // SAFETY: an exported buffer cannot be freed or resized.
+
             unsafe { std::slice::from_raw_parts(self.0.data, self.0.length as usize) }
         }
     }

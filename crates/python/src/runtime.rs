@@ -34,9 +34,8 @@ fn runtime() -> PyResult<&'static Runtime> {
     // Not a lock, which another thread could hold at the moment of a fork.
     static CURRENT: AtomicPtr<(u32, Runtime)> = AtomicPtr::new(std::ptr::null_mut());
     // SAFETY: the pointer is null or comes from `Box::leak`, and is never freed.
-    if let Some((_, runtime)) =
-        unsafe { CURRENT.load(SeqCst).as_ref() }.filter(|(made_in, _)| *made_in == generation())
-    {
+    let current = unsafe { CURRENT.load(SeqCst).as_ref() };
+    if let Some((_, runtime)) = current.filter(|(made_in, _)| *made_in == generation()) {
         return Ok(runtime);
     }
     let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("flame").enable_all().build()?;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use flame_cache_client::CacheClient;
 use flame_core::*;
-use flame_wire::native::{LogsRequest, SessionName, TaskName};
+use flame_wire::native::{DrainRequest, LogsRequest, SessionName, TaskName};
 use flame_wire::status::from_status;
 use flame_wire::{task_from_wire, v1};
 use futures_util::{Stream, TryStreamExt};
@@ -145,6 +145,11 @@ impl Client {
 
     pub async fn nodes(&self) -> Result<Vec<NodeInfo>> {
         Ok(into_all(call!(self, frontend.list_nodes(v1::ListNodesRequest {}))?.nodes))
+    }
+
+    /// A draining node gets no new work. Its running tasks and its leases go on to their end.
+    pub async fn set_draining(&self, node: &str, draining: bool) -> Result<()> {
+        call!(self, engine.drain(DrainRequest { node: node.into(), draining })).map(drop)
     }
 
     pub async fn instances(&self) -> Result<Vec<InstanceInfo>> {

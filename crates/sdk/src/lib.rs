@@ -7,7 +7,7 @@
 //! let client = flame_sdk::Client::connect().await?;
 //! let session = client.create_session(flame_sdk::SessionSpec::new("square")).await?;
 //! let nine: u64 = session.run(&3).await?;
-//! let squares: Vec<u64> = session.map(0..1_000_000).try_collect().await?;
+//! let squares: Vec<u64> = session.map::<_, u64>(0..1_000_000).try_collect().await?;
 //! session.close().await?;
 //! # Ok(()) }
 //! ```

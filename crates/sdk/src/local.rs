@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use flame_core::{ErrorCode, Result};
 use flame_wire::endpoint::{Address, CLIENT_PORT};
 use flame_wire::home::{create_private, file_error, find_program, home, variable};
-use flame_wire::local::{LocalCluster, build_of, lock_file};
+use flame_wire::local::{LocalCluster, build_of, lock_file, log_path};
 use flame_wire::native::Empty;
 use flame_wire::native::engine_client::EngineClient;
 use nix::sys::signal::{Signal, kill};
@@ -22,7 +22,6 @@ use crate::ConnectOptions;
 const START_LIMIT: Duration = Duration::from_secs(60);
 const STOP_LIMIT: Duration = Duration::from_secs(30);
 const LOOK_AGAIN: Duration = Duration::from_millis(2);
-const MAX_LOG: u64 = 8 << 20;
 
 /// The running local cluster, after starting or replacing it if need be.
 pub(crate) async fn ensure(options: &ConnectOptions) -> Result<LocalCluster> {
@@ -107,10 +106,6 @@ async fn is_unused(cluster: &LocalCluster) -> bool {
 async fn start(home: &Path, executable: &Path, python: Option<&Path>) -> Result<LocalCluster> {
     create_private(&home.join("logs"))?;
     let log_path = log_path(home);
-    if std::fs::metadata(&log_path).is_ok_and(|log| log.len() > MAX_LOG) {
-        std::fs::rename(&log_path, log_path.with_extension("old.log"))
-            .map_err(file_error("rename", &log_path))?;
-    }
     let open_log = || {
         File::options()
             .create(true)
@@ -130,27 +125,30 @@ async fn start(home: &Path, executable: &Path, python: Option<&Path>) -> Result<
     command.current_dir(home).stdin(Stdio::null()).stdout(open_log()?).stderr(open_log()?);
     let mut child = command.spawn().map_err(file_error("run", executable))?;
     let give_up = Instant::now() + START_LIMIT;
+    let output = || {
+        let mut bytes = Vec::new();
+        let _ = (&log).take(1 << 16).read_to_end(&mut bytes);
+        String::from_utf8_lossy(&bytes).into_owned()
+    };
     loop {
         if let Some(cluster) = LocalCluster::running(home) {
+            output()
+                .lines()
+                .filter(|line| line.starts_with("warning: "))
+                .for_each(|line| eprintln!("{line}"));
             eprintln!("flame: started a local cluster at {} (`flame down` stops it)", cluster.endpoint);
             std::thread::spawn(move || child.wait());
             return Ok(cluster);
         }
         let has_exited = !matches!(child.try_wait(), Ok(None));
         if (has_exited && !LocalCluster::is_present(home)) || Instant::now() > give_up {
-            let mut output = String::new();
-            let _ = log.take(1 << 16).read_to_string(&mut output);
             return Err(not_started(
                 home,
-                output.lines().last().unwrap_or("it said nothing").trim_start_matches("error: "),
+                output().lines().last().unwrap_or("it said nothing").trim_start_matches("error: "),
             ));
         }
         sleep(LOOK_AGAIN).await;
     }
-}
-
-fn log_path(home: &Path) -> PathBuf {
-    home.join("logs/cluster.log")
 }
 
 fn not_started(home: &Path, why: &str) -> flame_core::Error {

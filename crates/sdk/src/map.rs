@@ -105,7 +105,10 @@ impl<I: Iterator<Item = Result<Payload>>> Map<I> {
                 self.window = (MAX_RESULT_BYTES / (mean as u64).max(1)).clamp(16, MAX_IN_FLIGHT);
                 (first, Box::new(outcomes.into_iter().map(Ok)))
             }
+            // The session is closed or out of reach, so further inputs would only fail too.
             Delivery::Failed(tickets, error) => {
+                (self.inputs, self.staged, self.input_error) =
+                    (None, Vec::new().into_iter(), Some(error.clone()));
                 (tickets.start, Box::new(tickets.map(move |_| Err(error.clone()))))
             }
             Delivery::Partial(_) | Delivery::Log(_) => return,

@@ -55,6 +55,13 @@ pub trait Store: Send {
     /// Frees a little of what removed sessions left behind, and says whether there is more.
     fn tidy(&mut self) -> Result<bool>;
 
+    /// Drops a few of the earliest tasks of open sessions, among those that finished before `before`,
+    /// and says whether it found any. Sessions' counts stay as they are.
+    fn trim(&mut self, before: Millis) -> Result<bool>;
+
+    /// The session's tasks below this id have been dropped.
+    fn trimmed_below(&mut self, session: SessionKey) -> Result<TaskId>;
+
     /// Bytes in use.
     fn size(&mut self) -> Result<u64>;
 }
@@ -62,6 +69,7 @@ pub trait Store: Send {
 impl dyn Store + '_ {
     /// The first few tasks of a range. One with no outcome reads as pending.
     pub fn tasks(&mut self, session: SessionKey, mut range: Range<TaskId>) -> Result<Vec<TaskInfo>> {
+        range.start = range.start.max(self.trimmed_below(session)?);
         let outcomes = self.outcomes(session, range.clone())?;
         // Past the last outcome read, a task may be finished without our knowing.
         range.end = outcomes.last().map_or(range.end, |(_, run)| run.end());

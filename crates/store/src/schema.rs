@@ -21,8 +21,12 @@ const MIGRATIONS: [&str; 1] = ["
         session INTEGER NOT NULL, first INTEGER NOT NULL, end INTEGER NOT NULL, at INTEGER NOT NULL,
         failed INTEGER NOT NULL, cancelled INTEGER NOT NULL, data BLOB NOT NULL);
     CREATE UNIQUE INDEX outcomes_by_task ON outcomes (session, end);
+    -- The tasks of a session below `end` have been dropped, and were counted here first.
+    CREATE TABLE trimmed (
+        session INTEGER PRIMARY KEY, end INTEGER NOT NULL, failed INTEGER NOT NULL, cancelled INTEGER NOT NULL);
     CREATE TABLE attempts (
-        session INTEGER NOT NULL, task INTEGER NOT NULL, failed INTEGER NOT NULL, PRIMARY KEY (session, task));
+        session INTEGER NOT NULL, task INTEGER NOT NULL, failed INTEGER NOT NULL, running INTEGER NOT NULL,
+        PRIMARY KEY (session, task));
 
     -- `position` counts the bytes ever logged, so trimming to a size is one range delete.
     CREATE TABLE logs (

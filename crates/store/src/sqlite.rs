@@ -45,22 +45,10 @@ impl SqliteStore {
             Ok(connection)
         };
         match open() {
-            Ok(connection) => {
-                // The last process may have died with writes unflushed, which we are about to treat as durable.
-                let mut store = Self { connection, name, limits, is_unflushed: true };
-                store.commit(&[]).map(|()| store)
-            }
+            // The last process may have died with writes unflushed.
+            Ok(connection) => Ok(Self { connection, name, limits, is_unflushed: true }),
             Err(error) => {
-                let hint = match error
-                    .downcast_ref::<rusqlite::Error>()
-                    .and_then(rusqlite::Error::sqlite_error_code)
-                {
-                    Some(rusqlite::ErrorCode::DatabaseBusy) => "; another manager is using it",
-                    Some(rusqlite::ErrorCode::NotADatabase | rusqlite::ErrorCode::DatabaseCorrupt) => {
-                        "; restore it from a backup, or move it away to start with no history"
-                    }
-                    _ => "",
-                };
+                let hint = hint(&*error);
                 Err(ErrorCode::InvalidConfig.error(format!("cannot open the store {name}: {error}{hint}")))
             }
         }
@@ -68,7 +56,11 @@ impl SqliteStore {
 
     fn attempt<T>(&mut self, verb: &str, work: impl FnOnce(&mut Connection) -> Attempt<T>) -> Result<T> {
         work(&mut self.connection).map_err(|error| {
-            ErrorCode::Internal.error(format!("cannot {verb} the store {}: {error}", self.name))
+            ErrorCode::Internal.error(format!(
+                "cannot {verb} the store {}: {error}{}",
+                self.name,
+                hint(&*error)
+            ))
         })
     }
 }
@@ -181,7 +173,7 @@ impl Store for SqliteStore {
             let mut budget = ROWS_PER_TIDY;
             in_transaction(connection, || {
                 for key in &removed {
-                    for table in ["inputs", "outcomes", "attempts"] {
+                    for table in ["inputs", "outcomes", "attempts", "trimmed"] {
                         let sql = format!("DELETE FROM {table} WHERE rowid IN (SELECT rowid FROM {table} WHERE session = ? LIMIT ?)");
                         budget -= connection.prepare_cached(&sql)?.execute([*key, budget])? as i64;
                     }
@@ -196,9 +188,43 @@ impl Store for SqliteStore {
         })
     }
 
+    fn trim(&mut self, before: Millis) -> Result<bool> {
+        self.attempt("trim", |connection| {
+            let open = query(connection, "SELECT key FROM sessions WHERE ended IS NULL", [], |row| {
+                Ok(SessionKey(uint(row, 0)?))
+            })?;
+            let mut budget = ROWS_PER_TIDY;
+            in_transaction(connection, || {
+                for session in open {
+                    while budget > 0 && trim_one_run(connection, session, before)? {
+                        budget -= 1;
+                    }
+                }
+                Ok(())
+            })?;
+            Ok(budget < ROWS_PER_TIDY)
+        })
+    }
+
+    fn trimmed_below(&mut self, session: SessionKey) -> Result<TaskId> {
+        self.attempt("read", |connection| trimmed_below(connection, session))
+    }
+
     fn size(&mut self) -> Result<u64> {
         let sql = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
         self.attempt("measure", |connection| Ok(connection.query_row(sql, [], |row| uint(row, 0))?))
+    }
+}
+
+fn hint(error: &(dyn std::error::Error + 'static)) -> &'static str {
+    use rusqlite::ErrorCode::*;
+    match error.downcast_ref::<rusqlite::Error>().and_then(rusqlite::Error::sqlite_error_code) {
+        Some(DatabaseBusy) => "; another manager is using it",
+        Some(NotADatabase | DatabaseCorrupt) => {
+            "; restore it from a backup, or move it away to start with no history"
+        }
+        Some(DiskFull) => "; free some space, and it carries on by itself",
+        _ => "",
     }
 }
 
@@ -268,10 +294,10 @@ fn apply(connection: &Connection, record: &Record, limits: Limits) -> Attempt<()
             ];
             execute(connection, "INSERT INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?)", values)
         }
-        Record::FailedAttempts { session, task, count } => execute(
+        Record::Attempts { session, task, failed, is_running } => execute(
             connection,
-            "INSERT OR REPLACE INTO attempts VALUES (?, ?, ?)",
-            params![int(session.0), int(*task), count],
+            "INSERT OR REPLACE INTO attempts VALUES (?, ?, ?, ?)",
+            params![int(session.0), int(*task), failed, is_running],
         ),
         Record::Log(log) => {
             let sql =
@@ -288,6 +314,35 @@ fn apply(connection: &Connection, record: &Record, limits: Limits) -> Attempt<()
     }
 }
 
+fn trimmed_below(connection: &Connection, session: SessionKey) -> Attempt<TaskId> {
+    let ends = query(connection, "SELECT end FROM trimmed WHERE session = ?", [int(session.0)], |row| {
+        Ok(uint(row, 0)?)
+    })?;
+    Ok(ends.first().copied().unwrap_or(1))
+}
+
+/// Only from the front, since a gap among the outcomes means an unfinished task.
+fn trim_one_run(connection: &Connection, session: SessionKey, before: Millis) -> Attempt<bool> {
+    let sql = "INSERT INTO trimmed
+           SELECT session, end, failed, cancelled FROM (SELECT * FROM outcomes WHERE session = ? ORDER BY end LIMIT 1)
+           WHERE first = ? AND at < ?
+           ON CONFLICT DO UPDATE
+           SET end = excluded.end, failed = failed + excluded.failed, cancelled = cancelled + excluded.cancelled";
+    if connection.prepare_cached(sql)?.execute([
+        int(session.0),
+        int(trimmed_below(connection, session)?),
+        int(before),
+    ])? == 0
+    {
+        return Ok(false);
+    }
+    let dropped = [int(session.0), int(trimmed_below(connection, session)?)];
+    execute(connection, "DELETE FROM outcomes WHERE session = ? AND end <= ?", dropped)?;
+    execute(connection, "DELETE FROM inputs WHERE session = ? AND end <= ?", dropped)?;
+    execute(connection, "DELETE FROM attempts WHERE session = ? AND task < ?", dropped)?;
+    Ok(true)
+}
+
 /// Counts an open session's outcomes and loads the tasks in the gaps between them.
 fn recover(connection: &Connection, mut info: SessionInfo) -> Attempt<RecoveredSession> {
     let mut unfinished = Vec::new();
@@ -299,7 +354,8 @@ fn recover(connection: &Connection, mut info: SessionInfo) -> Attempt<RecoveredS
     info.counts = Counts::default();
     query(
         connection,
-        "SELECT first, end, failed, cancelled, at FROM outcomes WHERE session = ? ORDER BY end",
+        "SELECT 1, end, failed, cancelled, 0 FROM trimmed WHERE session = ?1
+         UNION ALL SELECT first, end, failed, cancelled, at FROM outcomes WHERE session = ?1 ORDER BY 2",
         key,
         |row| {
             let (first, end, failed, cancelled) =
@@ -315,9 +371,11 @@ fn recover(connection: &Connection, mut info: SessionInfo) -> Attempt<RecoveredS
     )?;
     gaps.push(next..TaskId::MAX);
 
-    let sql = "SELECT task, failed FROM attempts WHERE session = ?";
-    let attempts: HashMap<TaskId, u32> =
-        query(connection, sql, key, |row| Ok((uint(row, 0)?, row.get(1)?)))?.into_iter().collect();
+    let sql = "SELECT task, failed, running FROM attempts WHERE session = ?";
+    let attempts: HashMap<TaskId, (u32, bool)> =
+        query(connection, sql, key, |row| Ok((uint(row, 0)?, (row.get(1)?, row.get(2)?))))?
+            .into_iter()
+            .collect();
     for mut gap in gaps {
         while let runs = page::<Payload>(connection, "inputs", info.key, gap.clone(), payload_size)?
             && let Some((_, last)) = runs.last()
@@ -328,7 +386,8 @@ fn recover(connection: &Connection, mut info: SessionInfo) -> Attempt<RecoveredS
                     id,
                     // A copy, so that one straggler does not keep its whole run in memory.
                     input: input.as_deref().map(Bytes::copy_from_slice),
-                    failed_attempts: attempts.get(&id).copied().unwrap_or(0),
+                    failed_attempts: attempts.get(&id).map_or(0, |(failed, _)| *failed),
+                    was_running: attempts.get(&id).is_some_and(|(_, running)| *running),
                 }
             }));
         }

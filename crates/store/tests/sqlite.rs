@@ -42,7 +42,11 @@ fn history() -> Vec<Record> {
             revision: 9,
             ..Default::default()
         })),
-        Record::Node(NodeRecord { spec: NodeSpec { name: "n".into(), ..Default::default() }, joined: 8 }),
+        Record::Node(NodeRecord {
+            spec: NodeSpec { name: "n".into(), ..Default::default() },
+            joined: 8,
+            draining: true,
+        }),
         Record::Session(Box::new(session())),
         Record::Submitted {
             session: KEY,
@@ -52,7 +56,7 @@ fn history() -> Vec<Record> {
         },
         finished(4, (4..=38).map(|task| Outcome::success(input(task))).collect()),
         finished(1, vec![Outcome::failure(Status::Crashed, "SIGSEGV"), Outcome::cancelled()]),
-        Record::FailedAttempts { session: KEY, task: 3, count: 2 },
+        Record::Attempts { session: KEY, task: 3, failed: 2, is_running: true },
         log("hello"),
     ]
 }
@@ -66,6 +70,7 @@ fn assert_holds_history(store: &mut dyn Store) {
         id,
         input: input(id),
         failed_attempts,
+        was_running: id == 3,
     });
     let info = SessionInfo { counts, last_task_at: Some(1004), ..session() };
     assert_eq!(snapshot.sessions, [RecoveredSession { info, unfinished: unfinished.into() }]);
@@ -97,6 +102,18 @@ fn a_file_of_each_released_format_opens_whole() {
     let path = directory.path().join("flame.db");
     std::fs::write(&path, include_bytes!("fixtures/v1.db")).unwrap();
     assert_holds_history(&mut *open(&path).unwrap());
+}
+
+#[test]
+fn trimming_drops_old_finished_tasks_from_the_front_and_keeps_the_counts() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut store = open(&directory.path().join("flame.db")).unwrap();
+    store.commit(&history()).unwrap();
+    let before = store.snapshot().unwrap();
+    assert_eq!(store.trim(1004), Ok(false));
+    assert_eq!([store.trim(1005), store.trim(1005)], [Ok(true), Ok(false)]);
+    assert_eq!((store.trimmed_below(KEY), store.snapshot().unwrap()), (Ok(3), before));
+    assert_eq!(store.tasks(KEY, 1..5).unwrap().iter().map(|task| task.id).collect::<Vec<_>>(), [3, 4]);
 }
 
 #[test]

@@ -315,7 +315,7 @@ impl From<v1::Executor> for InstanceInfo {
 }
 
 impl From<NodeInfo> for v1::Node {
-    fn from(NodeInfo { spec, state, last_seen }: NodeInfo) -> Self {
+    fn from(NodeInfo { spec, state, last_seen, draining }: NodeInfo) -> Self {
         let state = match state {
             NodeState::Unknown => v1::NodeState::Unknown,
             NodeState::Ready => v1::NodeState::Ready,
@@ -327,6 +327,7 @@ impl From<NodeInfo> for v1::Node {
             allocatable: Some(spec.capacity.into()),
             info: Some(v1::NodeInfo { arch: spec.arch, os: spec.os }),
             addresses: Vec::new(),
+            draining,
             last_heartbeat_time: (last_seen / 1000) as i64,
         };
         Self {
@@ -353,7 +354,12 @@ impl From<v1::Node> for NodeInfo {
             arch,
             os,
         };
-        Self { spec, state, last_seen: unsigned(status.last_heartbeat_time).saturating_mul(1000) }
+        Self {
+            spec,
+            state,
+            draining: status.draining,
+            last_seen: unsigned(status.last_heartbeat_time).saturating_mul(1000),
+        }
     }
 }
 

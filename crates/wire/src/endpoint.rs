@@ -5,8 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use flame_core::{ErrorCode, Result};
-use tokio::net::TcpSocket;
-use tonic::transport::server::TcpIncoming;
+use futures_util::Stream;
+use tokio::net::{TcpSocket, TcpStream};
 use tonic::transport::{Channel, Server, Uri};
 
 pub const CLIENT_PORT: u16 = 8080;
@@ -39,7 +39,7 @@ impl Address {
         let (scheme, rest) = url.trim().split_once("://").unwrap_or(("http", url.trim()));
         match scheme.to_ascii_lowercase().as_str() {
             "http" | "grpc" | "grpc+tcp" => {}
-            "https" | "grpcs" | "grpc+tls" => return Err(invalid("this version of Flame has no TLS")),
+            _ if Self::is_tls(url) => return Err(invalid("this version of Flame has no TLS")),
             _ => return Err(invalid("it must start with http:// or grpc://")),
         }
         let uri: Uri = format!("http://{rest}").parse().map_err(|_| invalid("expected host:port"))?;
@@ -49,6 +49,12 @@ impl Address {
             _ => uri.port_u16().ok_or_else(|| invalid("the port must be a number up to 65535"))?,
         };
         Ok(Self { host: host.into(), port })
+    }
+
+    pub fn is_tls(url: &str) -> bool {
+        ["https://", "grpcs://", "grpc+tls://"]
+            .iter()
+            .any(|scheme| url.trim().to_ascii_lowercase().starts_with(scheme))
     }
 
     pub fn url(&self, scheme: &str) -> String {
@@ -114,10 +120,26 @@ impl Listener {
         })
     }
 
-    pub fn incoming(self) -> Result<TcpIncoming> {
+    pub fn incoming(self) -> Result<impl Stream<Item = std::io::Result<TcpStream>>> {
         let listener =
             self.socket.listen(4096).map_err(|error| ErrorCode::Internal.error(error.to_string()))?;
-        Ok(TcpIncoming::from(listener).with_nodelay(Some(true)))
+        Ok(futures_util::stream::unfold(listener, async |listener| {
+            let mut has_complained = false;
+            loop {
+                match listener.accept().await {
+                    Ok((connection, _)) => {
+                        return Some((connection.set_nodelay(true).map(|()| connection), listener));
+                    }
+                    Err(error) if !std::mem::replace(&mut has_complained, true) => {
+                        tracing::error!(
+                            "cannot accept a connection: {error}; if files ran out, raise `ulimit -n`"
+                        );
+                    }
+                    // The cause lasts a while, and trying again at once would take a whole CPU.
+                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                }
+            }
+        }))
     }
 }
 

@@ -80,8 +80,8 @@ pub fn receive_descriptor(socket: &impl AsRawFd) -> io::Result<OwnedFd> {
     let message =
         recvmsg::<()>(socket.as_raw_fd(), &mut buffers, Some(&mut space), MsgFlags::MSG_CMSG_CLOEXEC)?;
     match message.cmsgs()?.next() {
-        // SAFETY: the kernel has just made this descriptor for us, so nothing else owns it.
         Some(ControlMessageOwned::ScmRights(raw)) if !raw.is_empty() => {
+            // SAFETY: the kernel has just made this descriptor for us, so nothing else owns it.
             Ok(unsafe { OwnedFd::from_raw_fd(raw[0]) })
         }
         _ => Err(io::Error::other("the worker closed the socket")),

@@ -33,6 +33,11 @@ pub fn build_of(executable: &Path) -> String {
     format!("{:016x}", hasher.finish())
 }
 
+/// Where a cluster that a client started writes its own log.
+pub fn log_path(home: &Path) -> PathBuf {
+    home.join("logs/cluster.log")
+}
+
 /// Opens a lock file under `home`. The kernel releases a lock when its holder dies.
 pub fn lock_file(home: &Path, name: &str) -> Result<File> {
     create_private(&home.join("run"))?;

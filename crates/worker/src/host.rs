@@ -40,7 +40,9 @@ impl Host {
         let work = LockedDirectory::within(&home.join("work"), "worker-")?;
         let mut short_sockets = None;
         let sockets = match variable("FLAME_SOCKET_DIR") {
-            Some(directory) => create_private(directory.as_ref()).map(|()| directory.into())?,
+            Some(directory) => {
+                create_private(directory.as_ref()).map(|()| std::path::absolute(directory))??
+            }
             None if work.path().as_os_str().len() <= MAX_SOCKET_DIRECTORY => work.path().to_owned(),
             None => short_sockets
                 .insert(LockedDirectory::within("/tmp".as_ref(), "flame-sockets-")?)

@@ -32,6 +32,8 @@ pub(crate) enum Event {
     Results(Bytes, OwnedSemaphorePermit),
     Partial(Partial, OwnedSemaphorePermit),
     Waiting(bool),
+    /// Its results are not being read, because too many are unacknowledged.
+    HeldUp(bool),
     Log(Log),
     /// The last event: the process and all that it started are gone.
     Exited(Exit),
@@ -57,9 +59,15 @@ impl Events {
     }
 
     pub async fn send_within_budget(&self, size: usize, event: impl FnOnce(OwnedSemaphorePermit) -> Event) {
-        if let Ok(permit) = self.budget.clone().acquire_many_owned((size + 256).min(BUDGET) as u32).await {
+        let weight = (size + 256).min(BUDGET) as u32;
+        if let Ok(permit) = self.budget.clone().try_acquire_many_owned(weight) {
+            return self.send(event(permit));
+        }
+        self.send(Event::HeldUp(true));
+        if let Ok(permit) = self.budget.clone().acquire_many_owned(weight).await {
             self.send(event(permit));
         }
+        self.send(Event::HeldUp(false));
     }
 }
 

@@ -103,7 +103,10 @@ async fn attach(options: &WorkerOptions, hello: WorkerHello) -> flame_core::Resu
 impl Worker {
     fn hello(&mut self) -> WorkerHello {
         WorkerHello {
-            node: Some(NodeInfo { spec: self.spec.clone(), state: NodeState::Ready, last_seen: 0 }.into()),
+            node: Some(
+                NodeInfo { spec: self.spec.clone(), state: NodeState::Ready, last_seen: 0, draining: false }
+                    .into(),
+            ),
             boot: self.boot,
             instances: self.seats.held(),
             protocol: flame_wire::WORKER_PROTOCOL,

@@ -58,6 +58,8 @@ pub(crate) struct Seat {
     link: Option<(Arc<Board>, mpsc::UnboundedSender<to_instance::Message>)>,
     control: mpsc::UnboundedSender<Control>,
     is_stopping: bool,
+    /// Time spent waiting for the manager does not count against a task.
+    held_up_since: Option<Instant>,
     /// Unfinished tasks and their turns, in the order sent.
     held: VecDeque<(u64, TaskId)>,
     turns: u64,
@@ -88,6 +90,7 @@ impl Seat {
             link: None,
             control,
             is_stopping: false,
+            held_up_since: None,
             held: VecDeque::new(),
             turns: 0,
             is_recalled: false,
@@ -177,6 +180,14 @@ impl Seat {
                     self.recall();
                 }
             }
+            Event::HeldUp(true) => self.held_up_since = Some(Instant::now()),
+            Event::HeldUp(false) => {
+                let (now, since) = (Instant::now(), self.held_up_since.take());
+                for running in &mut self.running {
+                    running.since += now - since.unwrap_or(now).max(running.since);
+                }
+                self.glance_soon();
+            }
             Event::Log(log) => self.take_log(log),
             Event::Exited(exit) => self.exited(exit),
         }
@@ -193,7 +204,8 @@ impl Seat {
             self.recall();
             self.observe(now);
         }
-        if let Some(limit) = self.timeout {
+        let timeout = self.timeout.filter(|_| self.held_up_since.is_none());
+        if let Some(limit) = timeout {
             let late: Vec<_> =
                 self.running.iter().filter(|it| now >= it.since + limit).map(|it| it.task).collect();
             let outcome = Outcome::failure(
@@ -204,7 +216,7 @@ impl Seat {
         }
         let deadlines = self.running.iter().filter_map(|running| match &running.stopping {
             Some(stopping) => Some(stopping.kill_at),
-            None => self.timeout.map(|limit| running.since + limit),
+            None => timeout.map(|limit| running.since + limit),
         });
         self.next_check = deadlines.min();
         if self.next_check.take_if(|due| *due <= now).is_some() {

@@ -37,7 +37,7 @@ class Lane:
         self.session_key = session_key
         self.on_log: LogHandler | None = None
         self._client = client
-        self._session_id = session_id
+        self.session_id = session_id
         self._refusal: tuple[str, str] | None = None
         self._native: _native.Lane | None = None
         self._lock = threading.RLock()
@@ -75,7 +75,7 @@ class Lane:
                 # What the instances print still comes through this one.
                 if self._native is None:
                     self._open()
-            return self._client().lane(self.session_key, self._session_id, inbox, 0, False)
+            return self._client().lane(self.session_key, self.session_id, inbox, 0, False)
         except _native.NativeError as error:
             raise call_error("create task", *error.args) from None
 
@@ -131,7 +131,7 @@ class Lane:
     def _open(self) -> _native.Lane:
         events, logs = dispatcher(), self.on_log is not None
         tag = events.listen(self)
-        self._native = self._client().lane(self.session_key, self._session_id, events.inbox, tag, logs)
+        self._native = self._client().lane(self.session_key, self.session_id, events.inbox, tag, logs)
         return self._native
 
     def _reset_after_fork(self) -> None:

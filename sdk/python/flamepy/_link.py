@@ -15,8 +15,8 @@ from flamepy._lanes import Lane
 from flamepy.core.types import FlameError, FlameErrorCode
 
 EXECUTABLE = os.path.join(os.path.dirname(__file__), "bin", "flame")
-# Seconds for which an exiting process waits for its last tasks to be accepted.
-EXIT_PATIENCE = 5.0
+# Seconds for which a read, a close or an exiting process waits for earlier tasks to be accepted.
+FLUSH_PATIENCE = 5.0
 
 
 class Link:
@@ -41,10 +41,15 @@ class Link:
                 self._native = self._connect()
             return self._native
 
-    def flushed(self, session_key: int | None = None) -> _native.Client:
+    def flushed(self, session_id: str | None = None) -> _native.Client:
         """The client, once the cluster knows of every task submitted so far, to one session or to any."""
         client = self.client()
-        client.flush(session_key)
+        with self._lock:
+            keys = [key for key, lane in self._lanes.items() if lane.session_id == session_id]
+        # A full session may never accept them, and must still be readable and closable.
+        with contextlib.suppress(TimeoutError):
+            for key in [None] if session_id is None else keys:
+                client.flush(key, FLUSH_PATIENCE)
         return client
 
     def lane(self, session_key: int, session_id: str) -> Lane:
@@ -87,9 +92,9 @@ _links: weakref.WeakSet[Link] = weakref.WeakSet()
 
 
 def _flush_at_exit() -> None:
-    deadline = time.monotonic() + EXIT_PATIENCE
+    deadline = time.monotonic() + FLUSH_PATIENCE
     with contextlib.suppress(KeyboardInterrupt):
-        finish_callbacks(deadline - EXIT_PATIENCE / 2)
+        finish_callbacks(deadline - FLUSH_PATIENCE / 2)
         for client in [link._native for link in _links if link._native]:
             try:
                 client.flush(timeout=deadline - time.monotonic())

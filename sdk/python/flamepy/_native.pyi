@@ -115,7 +115,7 @@ class Instance:
     """A service's connection to its worker. One thread calls `next`, and any may answer."""
 
     def next(self) -> tuple[int, int, Any]:
-        """(0, task, input), (1, 0, session context) to enter, (2, task, None) to interrupt or (3, 0, None) to leave.
+        """(0, task, input), (1, 0, context) to enter, (2, task, None) to interrupt, (3, 0, None) to leave.
 
         A task counts as started once it is returned. With a session concurrency above 1, no more
         than that many are ever outstanding; otherwise, ask only when the last one is finished.

@@ -47,7 +47,7 @@ pub struct Deploy {
     #[arg(long)]
     max_instances: Option<u32>,
     /// Seconds that an idle instance is kept
-    #[arg(long)]
+    #[arg(long, allow_negative_numbers = true)]
     delay_release: Option<i64>,
     #[arg(long, value_name = "JSON")]
     schema_input: Option<String>,
@@ -72,6 +72,12 @@ fn variable(text: &str) -> Result<(String, String)> {
 impl Deploy {
     pub async fn run(self, client: impl Future<Output = Result<Client>>) -> Result<()> {
         flame_core::check_application_name(&self.name)?;
+        self.working_directory.as_deref().map(flame_core::check_working_directory).transpose()?;
+        for schema in
+            [&self.schema_input, &self.schema_output, &self.schema_common_data].into_iter().flatten()
+        {
+            serde_json::from_str::<Value>(schema).with_context(|| format!("invalid schema <{schema}>"))?;
+        }
         let scratch = tempfile::tempdir()?;
         let (kind, entries) = read_input(&self.application, scratch.path())?;
         let (name, mut spec) = (&self.name, self.spec(&entries)?);
@@ -223,7 +229,8 @@ fn python_command(name: &str, entries: &[Entry]) -> Result<Option<Vec<String>>> 
 /// Maps as indented lines, and everything else as JSON, which YAML reads too.
 fn yaml(value: &Value, depth: usize) -> String {
     let line = |(key, value): (&String, &Value)| {
-        let is_plain = key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        // Only the names of variables stand this deep among the user's own, and YAML reads some, like NO, as values.
+        let is_plain = depth < 2;
         let key =
             format!("{}{}", "  ".repeat(depth), if is_plain { key.clone() } else { json!(key).to_string() });
         match value {

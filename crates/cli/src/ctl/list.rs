@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use flame_core::format_size;
 use flame_sdk::Client;
 
-use super::view::{application_json, node_json, session_json, session_state};
+use super::view::{application_json, node_json, node_state, session_json, session_state};
 use crate::output::{self, Format, clock};
 
 #[derive(clap::Args)]
@@ -85,7 +85,7 @@ impl List {
                 node_json,
                 ["NAME", "HOSTNAME", "STATUS", "CPU", "MEMORY", "ARCH", "OS"],
                 |it| {
-                    let (spec, state) = (it.spec, format!("{:?}", it.state));
+                    let (state, spec) = (node_state(&it), it.spec);
                     [
                         spec.name,
                         spec.hostname,

@@ -70,6 +70,14 @@ enum Command {
     },
     /// Pack a program, upload it to the cache and register it
     Deploy(Box<deploy::Deploy>),
+    /// Accepted for older scripts: the manager migrates its store by itself
+    #[command(hide = true)]
+    Migrate {
+        #[arg(short, long)]
+        url: Option<String>,
+        #[arg(short, long)]
+        sql: Option<PathBuf>,
+    },
     /// Print a shell's completion script
     Completion { shell: clap_complete::Shell },
 }
@@ -122,6 +130,7 @@ impl Ctl {
             Some(Command::Unregister { application }) => {
                 Ok(client.await?.unregister_application(&application).await?)
             }
+            Some(Command::Migrate { .. }) => Ok(()),
             Some(Command::Completion { shell }) => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "flmctl", &mut script);

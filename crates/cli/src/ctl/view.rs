@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use flame_core::format_size;
-use flame_sdk::{Application, Client, Event, NodeInfo, Payload, SessionInfo, TaskId, TaskInfo};
+use flame_sdk::{Application, Client, Event, NodeInfo, NodeState, Payload, SessionInfo, TaskId, TaskInfo};
 use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 
@@ -114,11 +114,20 @@ fn show_session(session: &SessionInfo) -> Result<()> {
     ])
 }
 
-fn show_node(NodeInfo { spec, state, .. }: NodeInfo) -> Result<()> {
+pub fn node_state(node: &NodeInfo) -> String {
+    if node.draining && node.state == NodeState::Ready {
+        "Draining".into()
+    } else {
+        format!("{:?}", node.state)
+    }
+}
+
+fn show_node(node: NodeInfo) -> Result<()> {
+    let (state, spec) = (node_state(&node), node.spec);
     output::fields([
         ("Name", spec.name),
         ("Hostname", spec.hostname),
-        ("Status", format!("{state:?}")),
+        ("Status", state),
         (
             "Capacity",
             format!(
@@ -173,6 +182,7 @@ fn task_json(session_id: &str, task: &TaskInfo) -> Value {
     })
 }
 
-pub fn node_json(NodeInfo { spec, state, .. }: &NodeInfo) -> Value {
+pub fn node_json(node: &NodeInfo) -> Value {
+    let (spec, state) = (&node.spec, node_state(node));
     json!({"name": spec.name, "hostname": spec.hostname, "state": state, "capacity": spec.capacity, "arch": spec.arch, "os": spec.os})
 }

@@ -119,6 +119,9 @@ async fn serve_manager(
             "gRPC has no authentication: anyone who can reach {} can run commands on the workers",
             clients.address
         );
+        if config.cache.endpoint.is_none() {
+            tracing::warn!("cache.endpoint is not set, so other machines cannot reach the object cache");
+        }
     }
     let http = flame_gateway::router(manager.clone(), config)?;
     let served = stop.run_until_cancelled(flame_manager::serve(manager, clients, workers, http)).await;

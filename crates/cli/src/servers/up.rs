@@ -8,7 +8,7 @@ use flame_manager::Manager;
 use flame_wire::config::ClusterConfig;
 use flame_wire::endpoint::{Address, CLIENT_PORT, Listener};
 use flame_wire::home::variable;
-use flame_wire::local::{LocalCluster, build_of};
+use flame_wire::local::{LocalCluster, build_of, log_path};
 use flame_worker::WorkerOptions;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Capacity, Config, serve_cache, serve_manager, stop_token};
 
 const DEFAULT_IDLE_SECONDS: u64 = 600;
+const MAX_LOG: u64 = 8 << 20;
 
 #[derive(clap::Args)]
 pub struct Up {
@@ -68,9 +69,13 @@ fn spawn<F: Future<Output = Result<()>>>(
 impl Up {
     pub async fn run(self) -> Result<()> {
         let (config, capacity, stop) = (self.config.load()?, self.capacity.get()?, stop_token());
-        let idle_seconds = variable("FLAME_IDLE_TIMEOUT").map(|text| text.trim().parse()).transpose();
-        let idle_seconds =
-            idle_seconds.context("FLAME_IDLE_TIMEOUT must be whole seconds")?.unwrap_or(DEFAULT_IDLE_SECONDS);
+        let seconds = |text: String| {
+            text.trim()
+                .parse()
+                .ok()
+                .with_context(|| format!("FLAME_IDLE_TIMEOUT must be whole seconds, not <{text}>"))
+        };
+        let idle_seconds = variable("FLAME_IDLE_TIMEOUT").map_or(Ok(DEFAULT_IDLE_SECONDS), seconds)?;
         let last = LocalCluster::last(&config.home).unwrap_or_default();
         let Some(_claim) = LocalCluster::claim(&config.home)? else {
             bail!("a local cluster is already running at {}; `flame down` stops it", last.endpoint);
@@ -124,6 +129,14 @@ impl Up {
     }
 }
 
+/// It is copied and emptied, not renamed, because our stderr stays open on it.
+fn rotate(log: &std::path::Path) {
+    if std::fs::metadata(log).is_ok_and(|file| file.len() > MAX_LOG) {
+        let _ = std::fs::copy(log, log.with_extension("old.log"));
+        let _ = std::fs::write(log, "");
+    }
+}
+
 /// Announces the cluster once its worker is attached, and returns when one that was started on demand is unused.
 async fn watch(
     config: &ClusterConfig,
@@ -141,6 +154,7 @@ async fn watch(
     }
     loop {
         tokio::time::sleep(Duration::from_secs(idle_seconds.clamp(1, 5))).await;
+        rotate(&log_path(&config.home));
         let activity = manager.activity().await?;
         let is_unused = activity.open_sessions + activity.clients == 0
             && activity.since_last_request / 1000 >= idle_seconds;

@@ -43,7 +43,7 @@ fn failed_starts_back_off_and_then_fail_the_tasks_with_the_cause() {
     let session = world.open(spec(), 1);
     world.advance(1400);
     assert_eq!((world.starts, world.status(session, 1)), (4, None));
-    world.advance(3600 * SECOND);
+    world.advance(9 * SECOND);
     world.submit(session, 1);
     let error = world.outcomes[&(session, 2)].error().unwrap();
     assert_eq!(
@@ -53,6 +53,21 @@ fn failed_starts_back_off_and_then_fail_the_tasks_with_the_cause() {
     let codes: Vec<_> =
         world.core.open_session_info(session).unwrap().events.iter().map(|event| event.code).collect();
     assert_eq!((world.starts, &codes[..]), (5, &[1001, 1001, 1001, 1001, 1001, 1002][..]));
+
+    world.start_error = None;
+    world.advance(2 * SECOND);
+    world.submit(session, 1);
+    assert_eq!(world.running(session), 1);
+}
+
+#[test]
+fn instances_that_fail_together_count_as_one_attempt() {
+    let mut world = World::new("cpu=6");
+    world.start_error = Some("not yet");
+    let session = world.open(spec(), 6);
+    world.start_error = None;
+    world.advance(100);
+    assert_eq!((world.starts, world.running(session)), (12, 6));
 }
 
 #[test]

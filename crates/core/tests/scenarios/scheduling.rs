@@ -175,3 +175,52 @@ fn a_request_that_no_node_fits_is_told_so_and_holds_up_nobody() {
     world.attach("b", "cpu=1,gpu=4");
     assert_eq!(world.running(large), 1);
 }
+
+#[test]
+fn a_draining_node_finishes_what_it_runs_and_takes_nothing_new() {
+    let mut world = World::new("cpu=2");
+    let lease = world.open(SessionSpec { idle_timeout_ms: Some(60 * SECOND), ..reserving("mem=1m") }, 0);
+    let session = world.open(SessionSpec { min_instances: 1, max_instances: Some(1), ..spec() }, 10);
+    world.end(session, Outcome::success(None), 1000, None);
+    world.attach("b", "cpu=2");
+    world.core.set_draining(world.now, "a", true).unwrap();
+    world.submit(lease, 1);
+    let holdings = |world: &World| {
+        world.processes.values().map(|it| format!("{}:{}", it.node, it.tasks.len())).collect::<Vec<_>>()
+    };
+    assert_eq!(holdings(&world), ["a:1", "a:1"]);
+    world.finish(session);
+    assert_eq!(
+        (holdings(&world), world.status(session, 2)),
+        (vec!["a:1".into(), "b:1".into()], Some(Status::Succeeded))
+    );
+}
+
+#[test]
+fn an_instance_with_overlapping_calls_is_not_closed_to_new_ones_for_good() {
+    let mut world = World::new("cpu=1");
+    let overlapping = world.open(SessionSpec { concurrency: 4, max_instances: Some(1), ..spec() }, 1);
+    let rival = world.open(spec(), 1);
+    world.advance(100);
+    world.submit(overlapping, 1);
+    assert_eq!(world.running(overlapping), 1);
+    world.advance(SECOND);
+    world.submit(overlapping, 1);
+    assert_eq!(world.running(overlapping), 2);
+    world.core.close_session(world.now, rival, true).unwrap();
+    world.settle();
+    assert_eq!(world.running(overlapping), 3);
+}
+
+#[test]
+fn waiting_tasks_leave_a_place_for_those_they_wait_for() {
+    let mut world = World::with(Settings { max_instances_per_node: 2, ..Default::default() }, "cpu=8");
+    let parents = world.open(spec(), 10);
+    let child = world.open(spec(), 1);
+    assert_eq!((world.running(parents), world.running(child)), (2, 0));
+    for parent in world.instances(parents) {
+        world.hand_back(parent, InstanceReport { waiting: true, ..Default::default() });
+    }
+    world.settle();
+    assert_eq!((world.running(parents), world.running(child)), (2, 1));
+}

@@ -153,18 +153,22 @@ impl Lane {
         if !state.has_work() {
             self.link.wanted.notify_one();
         }
-        while state.has_room(self.id)
-            && let Some(input) = inputs.next()
-        {
-            let input = input.as_ref().map(AsRef::as_ref);
-            check_payload("the task's input", input.map_or(0, <[u8]>::len))?;
-            submitted(state.submit(self.id, input)?);
-        }
+        let mut submit_all = || {
+            while state.has_room(self.id)
+                && let Some(input) = inputs.next()
+            {
+                let input = input.as_ref().map(AsRef::as_ref);
+                check_payload("the task's input", input.map_or(0, <[u8]>::len))?;
+                submitted(state.submit(self.id, input)?);
+            }
+            Ok(())
+        };
+        let result = submit_all();
         // The transport would only wait for the lock if it were woken any sooner.
         let sender = state.take_waker_if_due();
         drop(state);
         sender.inspect(|waker| waker.wake_by_ref());
-        Ok(())
+        result
     }
 
     pub async fn room(&self) {

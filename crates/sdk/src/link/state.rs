@@ -15,7 +15,7 @@ use crate::service::lending::Lending;
 
 const BATCH_TASKS: u64 = 4096;
 const BATCH_BYTES: usize = 1 << 20;
-/// Full batches that a lane may have unanswered. Beyond that, its producer waits.
+/// Full batches, or their bytes, that a lane may have unanswered. Beyond that, its producer waits.
 const WINDOW: usize = 4;
 
 pub type LaneId = u64;
@@ -110,7 +110,10 @@ impl State {
     }
 
     pub fn has_room(&self, id: LaneId) -> bool {
-        self.lanes.get(&id).is_none_or(|lane| lane.batches.len() <= WINDOW)
+        self.lanes.get(&id).is_none_or(|lane| {
+            lane.batches.len() <= WINDOW
+                && lane.batches.iter().map(|it| it.packed.len()).sum::<usize>() < WINDOW * BATCH_BYTES
+        })
     }
 
     pub fn submit(&mut self, id: LaneId, input: Option<&[u8]>) -> Result<Ticket> {

@@ -167,7 +167,13 @@ impl World {
             return;
         };
         match self.random.u8(..30) {
-            0 => self.manager.core.close_session(self.now, session, true).unwrap(),
+            0 => drop(self.manager.core.close_session(self.now, session, true).unwrap()),
+            // Never the first node, so that the work can always go somewhere.
+            29 => drop(self.manager.core.set_draining(
+                self.now,
+                &format!("n{}", self.random.u8(1..3)),
+                self.random.bool(),
+            )),
             1..5 => {
                 let total =
                     self.manager.core.open_session_info(session).map_or(0, |info| info.counts.total());

@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use flame_core::{ApplicationSchema, ApplicationSpec, Result, Shim, check_application_name};
+use flame_core::{
+    ApplicationSchema, ApplicationSpec, Result, Shim, check_application_name, check_working_directory,
+};
 
 use super::{Document, Value};
 
@@ -40,12 +42,17 @@ fn application(root: &Value) -> Result<(String, ApplicationSpec)> {
         command: text("command")?,
         arguments: spec.get("arguments")?.texts()?,
         environments: spec.get("environments")?.text_pairs()?.into_iter().collect(),
-        working_directory: text("working_directory")?,
+        working_directory: spec
+            .get("working_directory")?
+            .parse(|path| check_working_directory(path).map(|()| path.into()))?,
         max_instances: spec.get("max_instances")?.number()?,
         delay_release: spec.get("delay_release")?.number()?,
         schema: spec.get("schema")?.is_set().then_some(schema),
         url: text("url")?,
-        installer: text("installer")?,
+        installer: spec
+            .get("installer")?
+            .choice(&["python", "binary", "requirements"].map(|name| (name, name)))?
+            .map(Into::into),
     };
     Ok((name, spec))
 }

@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
-use flame_core::Result;
+use flame_core::{ErrorCode, Result};
 use serde::Serialize;
 
 use super::{Document, Value};
+use crate::endpoint::Address;
 use crate::home::{home, user_directory, variable};
 
 /// The current context. With no `endpoint`, a client uses the local cluster.
@@ -22,6 +23,19 @@ pub struct ClientConfig {
     pub warnings: Vec<String>,
 }
 
+/// A TLS address passes here, since other clients share the file; it is refused at the connection.
+fn check_endpoint(url: &str) -> Result<()> {
+    if url.is_empty() || Address::is_tls(url) { Ok(()) } else { Address::parse(url, 0).map(drop) }
+}
+
+fn endpoint_variable(name: &str) -> Result<Option<String>> {
+    let checked = |url: String| check_endpoint(&url).map(|()| url);
+    variable(name)
+        .map(checked)
+        .transpose()
+        .map_err(|error| ErrorCode::InvalidConfig.error(format!("{name}: {error}")))
+}
+
 impl ClientConfig {
     /// Reads `path`, or else `flame.yaml` in `FLAME_HOME` or `~/.flame` if it is there.
     pub fn load(path: Option<&Path>) -> Result<Self> {
@@ -34,8 +48,8 @@ impl ClientConfig {
             .transpose()?
             .unwrap_or_default();
         Ok(Self {
-            endpoint: variable("FLAME_ENDPOINT").or(file.endpoint),
-            cache_endpoint: variable("FLAME_CACHE_ENDPOINT").or(file.cache_endpoint),
+            endpoint: endpoint_variable("FLAME_ENDPOINT")?.or(file.endpoint),
+            cache_endpoint: endpoint_variable("FLAME_CACHE_ENDPOINT")?.or(file.cache_endpoint),
             cache_storage: variable("FLAME_CACHE_STORAGE").or(file.cache_storage),
             ca_file: file.ca_file.or(variable("FLAME_CA_FILE")),
             cache_ca_file: file.cache_ca_file.or(variable("FLAME_CA_FILE")),
@@ -45,16 +59,24 @@ impl ClientConfig {
 
     pub(super) fn read(path: &Path) -> Result<Self> {
         let document = Document::read(path)?;
+        if !document.root().is_set() {
+            return Ok(Self::default());
+        }
         let current = document.root().get("current-context")?;
         let name = current.text()?.ok_or_else(|| current.error("current-context is not set"))?;
-        let mut chosen = None;
+        let (mut chosen, mut names) = (None, Vec::new());
         for context in document.root().get("contexts")?.items()? {
             let config = Self::context(&context)?;
-            if context.get("name")?.required_text()? == name {
-                chosen.get_or_insert(config);
+            names.push(context.get("name")?.required_text()?);
+            if chosen.is_none() && names.last() == Some(&name) {
+                context.get("cluster.endpoint")?.parse(check_endpoint)?;
+                context.get("cache.endpoint")?.parse(check_endpoint)?;
+                chosen = Some(config);
             }
         }
-        let config = chosen.ok_or_else(|| current.error(format!("context <{name}> not found")))?;
+        let config = chosen.ok_or_else(|| {
+            current.error(format!("context <{name}> not found among [{}]", names.join(", ")))
+        })?;
         Ok(Self { warnings: document.warnings(), ..config })
     }
 

@@ -1,6 +1,7 @@
 //! `flame-cluster.yaml`, which serves the manager, the workers and the cache.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use flame_core::{ErrorCode, Resources, Result, Settings, parse_size};
 
@@ -26,6 +27,8 @@ pub struct ClusterConfig {
     pub settings: Settings,
     /// Bytes in the store at which the oldest closed sessions are dropped.
     pub max_history: u64,
+    /// After that, open sessions lose the tasks that finished at least this long ago.
+    pub min_history: Duration,
     /// Bytes of instances' output kept in the store.
     pub max_logs: u64,
     /// Bytes of installed packages on a worker at which unused ones are removed.
@@ -85,6 +88,9 @@ impl ClusterConfig {
             storage: storage.unwrap_or_else(|| Storage::Path(home.join("data/flame.db"))),
             settings: settings(&cluster)?,
             max_history: size("limits.max_history", 4 << 30)?,
+            min_history: Duration::from_secs(
+                cluster.get("limits.min_history")?.number::<u32>()?.unwrap_or(600).into(),
+            ),
             max_logs: size("limits.max_logs", 256 << 20)?,
             max_packages: size("limits.max_packages", 10 << 30)?,
             allow_private_files: cluster.get("allow_private_files")?.switch()?.unwrap_or(false),
@@ -160,7 +166,11 @@ impl CacheConfig {
             text.parse()
                 .map_err(|_| ErrorCode::InvalidConfig.error(format!("<{text}> is not a whole number")))
         };
-        let is_lru = |text: &str| Ok(!text.eq_ignore_ascii_case("none"));
+        let is_lru = |text: &str| match text.to_ascii_lowercase().as_str() {
+            "lru" => Ok(true),
+            "none" => Ok(false),
+            _ => Err(ErrorCode::InvalidConfig.error(format!("expected one of lru, none, got <{text}>"))),
+        };
 
         let storage = setting("FLAME_CACHE_STORAGE", cache.get("storage")?, location)?;
         let evicts =

@@ -89,7 +89,7 @@ fn reads_the_current_context() {
     let config = in_file(text, ClientConfig::read).unwrap();
     assert_eq!((config.endpoint.as_deref(), config.warnings.len()), (Some("http://b"), 0));
     let error = in_file(text.replace("context: b", "context: c"), ClientConfig::read).unwrap_err();
-    assert_eq!(error, "f.yaml:1: `current-context`: context <c> not found");
+    assert_eq!(error, "f.yaml:1: `current-context`: context <c> not found among [a, b]");
 }
 
 #[test]

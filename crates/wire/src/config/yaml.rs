@@ -59,6 +59,19 @@ impl Document {
     pub fn read_all(path: &Path) -> Result<Vec<Self>> {
         let text = super::read_text(path)?;
         let file = path.display().to_string();
+        // Pasted from a web page, it looks like a space, and YAML then blames some other line.
+        let is_misplaced = |line: &str| {
+            line.trim_start_matches([' ', '-']).starts_with('\u{a0}')
+                || line.split_once(':').is_some_and(|(_, rest)| rest.starts_with('\u{a0}'))
+        };
+        if let Some(at) =
+            text.lines().position(|line| is_misplaced(line) && !line.trim_start().starts_with('#'))
+        {
+            return Err(ErrorCode::InvalidConfig.error(format!(
+                "{file}:{}: this line has a no-break space (U+00A0); type a plain one",
+                at + 1
+            )));
+        }
         let mut reader = Reader { file: &file, parser: Parser::new_from_str(&text), anchors: HashMap::new() };
         let mut documents = Vec::new();
         loop {

@@ -16,6 +16,7 @@ use tokio::task::spawn_blocking;
 
 pub use self::unpack::{Format, unpack};
 use crate::host::{Host, LockedDirectory};
+use crate::process::Program;
 use crate::python::{Python, note_native_directories};
 
 /// Part of every package's name, so that a change of layout never meets an old directory.
@@ -135,12 +136,31 @@ pub(crate) async fn install(
             .await
             .with_context(|| format!("package {url}"))?;
         *known = Some(installed.directory.clone());
-        spawn_blocking(move || {
-            host.packages.evict().inspect_err(|error| tracing::warn!("cannot evict packages: {error:#}"))
+        tokio::spawn(async move {
+            tidy(host).await.inspect_err(|error| tracing::warn!("cannot evict packages: {error:#}"))
         });
         Ok(installed)
     };
     tokio::spawn(install).await?
+}
+
+/// uv's own cache of downloads has the same quota as the packages.
+async fn tidy(host: Arc<Host>) -> Result<()> {
+    let shared = host.clone();
+    if spawn_blocking(move || shared.packages.evict().map(|()| tree_size(&shared.pythons.uv_cache())))
+        .await??
+        > host.packages.quota
+    {
+        let words = [
+            host.pythons.uv().await?,
+            "cache".into(),
+            "clean".into(),
+            "--cache-dir".into(),
+            host.pythons.uv_cache(),
+        ];
+        Program::tool(words, &host.home).run(Duration::from_secs(600)).await?;
+    }
+    Ok(())
 }
 
 async fn fetch_and_install(

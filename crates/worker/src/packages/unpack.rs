@@ -44,6 +44,8 @@ pub fn unpack(archive: &Path, format: Format, into: &Path) -> Result<()> {
         }
         Format::TarGz => {
             let (mut tar, mut bytes) = (tar::Archive::new(MultiGzDecoder::new(file)), 0);
+            // Reproducible archives date from 1970, which Python's build tools refuse.
+            tar.set_preserve_mtime(false);
             for (index, entry) in tar.entries()?.enumerate() {
                 let mut entry = entry.context("it is not a whole tar.gz archive")?;
                 bytes += u128::from(entry.size());

@@ -108,11 +108,11 @@ class Connection:
         """Joins an open session. With a spec, it creates a missing one and checks an existing one."""
         wanted, common_data = (_records.session_spec(spec), spec.common_data) if spec else (None, None)
         with attempting("open session", _OPEN_CODES):
-            return self._session(self._link.flushed().open_session(session_id, wanted, common_data))
+            return self._session(self._link.flushed(session_id).open_session(session_id, wanted, common_data))
 
     def get_session(self, session_id: SessionID) -> Session:
         with attempting("get session"):
-            return self._session(self._link.flushed().session(session_id))
+            return self._session(self._link.flushed(session_id).session(session_id))
 
     def list_sessions(self) -> list[Session]:
         with attempting("list sessions"):
@@ -121,7 +121,7 @@ class Connection:
     def close_session(self, session_id: SessionID, *, force: bool = False) -> Session:
         """Cancels the tasks that have not started. Without `force`, it refuses while one is running."""
         with attempting("close session"):
-            return self._session(self._link.flushed().close_session(session_id, force))
+            return self._session(self._link.flushed(session_id).close_session(session_id, force))
 
     def _session(self, record: _records.Record) -> Session:
         session = Session(self, **_records.session_fields(record))
@@ -243,7 +243,7 @@ class Session:
         return self._known_lane
 
     def _flushed(self) -> _native.Client:
-        return self.connection._link.flushed(self._known_lane.session_key if self._known_lane else None)
+        return self.connection._link.flushed(self.id)
 
 
 class TaskIterator:

@@ -1,0 +1,26 @@
+//! Deleting the cache's objects whose session or application was removed with nobody left to do it.
+
+use flame_cache_client::CacheClient;
+use flame_core::{ErrorCode, Millis};
+use tokio::sync::mpsc;
+
+/// Deletions that may wait for a slow cache. Beyond that, its own quota is the limit.
+const MAX_WAITING: usize = 10_000;
+
+pub(crate) type Orphans = mpsc::Sender<(String, Millis)>;
+
+pub(crate) fn start(cache_endpoint: Option<String>) -> Orphans {
+    let (sender, mut prefixes) = mpsc::channel::<(String, Millis)>(MAX_WAITING);
+    tokio::spawn(async move {
+        let cache = CacheClient::default();
+        while let Some((endpoint, (prefix, min_age))) = cache_endpoint.as_ref().zip(prefixes.recv().await) {
+            match cache.delete_older(endpoint, &prefix, min_age).await {
+                // Such an id cannot be part of a key, so it has no objects.
+                Err(error) if error.code == ErrorCode::InvalidArgument => {}
+                Err(error) => tracing::warn!("cannot delete the objects of <{prefix}>: {error}"),
+                Ok(()) => {}
+            }
+        }
+    });
+    sender
+}
