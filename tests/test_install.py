@@ -1,6 +1,7 @@
 """One `pip install` is all that a user needs. These tests build the Rust code, so they are slow."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -50,7 +51,8 @@ def environment(directory):
         for entry in env["PATH"].split(os.pathsep)
         if not Path(entry, "flame").exists() or Path(entry, "cargo").exists()
     ]
-    return {**env, "PATH": os.pathsep.join(path), "CARGO_TARGET_DIR": str(ROOT.resolve() / "target")}
+    target = str(ROOT.resolve() / "target")
+    return {**env, "PATH": os.pathsep.join(path), "CARGO_TARGET_DIR": target, "TMPDIR": str(directory)}
 
 
 def install(python, directory, *arguments):
@@ -118,5 +120,22 @@ def test_the_wheel_imports_under_other_pythons(wheel, tmp_path):
         assert run(bin / "python", "-c", script, cwd=directory, env=environment(directory)) == "0.6.0\n"
 
 
-def test_a_git_url_is_all_it_takes(tmp_path):
+@pytest.fixture
+def optimised_again():
+    """Cargo copies whichever build came last to target/release, so this puts the real one back."""
+    yield
+    run("cargo", "build", "--release", "--locked", "--workspace", cwd=ROOT)
+
+
+def test_a_git_url_is_all_it_takes(tmp_path, optimised_again):
+    # pip clones into TMPDIR, where cargo finds this file. Optimising our crates again takes minutes.
+    manifests = [
+        *ROOT.glob("crates/*/Cargo.toml"),
+        *ROOT.glob("bench/*/Cargo.toml"),
+        *ROOT.glob("examples/*/Cargo.toml"),
+    ]
+    crates = [re.search(r'name = "(.*)"', manifest.read_text())[1] for manifest in manifests]
+    (tmp_path / ".cargo").mkdir()
+    settings = "".join(f"profile.release.package.{crate}.opt-level = 0\n" for crate in crates)
+    (tmp_path / ".cargo/config.toml").write_text(settings)
     check_first_script(install(sys.executable, tmp_path, f"git+{ROOT.resolve().as_uri()}"), tmp_path)

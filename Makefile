@@ -1,0 +1,77 @@
+# Needs Linux, Rust 1.95 or later, a C compiler and Python 3.10 or later. The rest is installed here.
+
+PYTHON ?= python3
+BIN := $(CURDIR)/.venvs/dev/bin
+UV := $(BIN)/uv
+FLAME_RS := --locked --manifest-path tests/conformance/flame-rs/Cargo.toml --target-dir target
+FUZZ_SECONDS ?= 30
+
+.PHONY: run build test lint bench soak fuzz system-packages
+# One cargo at a time, even under -j.
+.NOTPARALLEL:
+
+run: build
+	PATH="$(BIN):$$PATH" target/release/pi
+	$(BIN)/flmping -p -t 1000000
+	$(BIN)/python examples/hello.py
+
+# Builds the Rust code, and installs flamepy and the commands in .venvs/dev.
+build: $(UV)
+	cargo build --release --locked --workspace
+	$(UV) pip install --quiet --compile-bytecode --python $(BIN)/python --reinstall-package flamepy --editable .
+
+test: system-packages build .venvs/dev/tools .venvs/published/ready .venvs/inferencesh/ready \
+		sdk/js/node_modules/.package-lock.json tests/js/node_modules/.package-lock.json
+	cargo test --locked --workspace
+	cargo build $(FLAME_RS)
+	npm --prefix sdk/js run --silent build
+	$(BIN)/pytest
+
+lint: system-packages .venvs/dev/tools sdk/js/node_modules/.package-lock.json
+	cargo fmt --all --check
+	cargo fmt --manifest-path tests/conformance/flame-rs/Cargo.toml --check
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	cargo clippy $(FLAME_RS) -- -D warnings
+	$(BIN)/ruff format --check
+	$(BIN)/ruff check
+	$(BIN)/mypy
+	npm --prefix sdk/js run --silent build
+	npm --prefix sdk/js run --silent lint
+
+bench: system-packages build .venvs/dev/tools .venvs/bench/ready
+	$(BIN)/python bench/run.py
+
+soak: system-packages build .venvs/dev/tools
+	SIMULATION_SEEDS=0..2000 cargo test --release --locked -p flame-store --test simulation
+	CHAOS_FAULTS=200 $(BIN)/pytest --timeout=1800 tests/faults/test_chaos.py
+
+fuzz:
+	RUSTC_WORKSPACE_WRAPPER=$(CURDIR)/fuzz/instrument cargo build --locked --workspace --features libfuzzer --bin fuzz
+	for target in frames keys resources archives; do \
+		mkdir -p target/fuzz/$$target && \
+		FUZZ_TARGET=$$target target/debug/fuzz target/fuzz/$$target -artifact_prefix=target/fuzz/$$target- \
+			-max_total_time=$(FUZZ_SECONDS) -verbosity=0 -print_final_stats=1 || exit; \
+	done
+
+system-packages:
+	@scripts/system-packages
+
+$(UV):
+	$(PYTHON) -m venv .venvs/dev
+	$(BIN)/pip install --quiet uv
+
+.venvs/dev/tools: requirements-dev.txt pyproject.toml | $(UV)
+	$(UV) pip install --quiet --compile-bytecode --python $(BIN)/python -r requirements-dev.txt -r pyproject.toml
+	touch $@
+
+# Published clients and peers each get an environment of their own.
+.venvs/published/ready: tests/conformance/requirements.txt
+.venvs/inferencesh/ready: tests/lease/requirements.txt
+.venvs/bench/ready: bench/requirements.txt
+.venvs/published/ready .venvs/inferencesh/ready .venvs/bench/ready: | $(UV)
+	$(UV) venv --quiet --clear --python $(BIN)/python $(@D)
+	$(UV) pip install --quiet --compile-bytecode --python $(@D) -r $<
+	touch $@
+
+%/node_modules/.package-lock.json: %/package-lock.json
+	npm --prefix $* ci --silent
