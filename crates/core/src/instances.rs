@@ -30,6 +30,8 @@ pub struct InstanceReport {
     pub outcomes: Vec<Run<Outcome>>,
     /// The running time of those tasks, together.
     pub busy_nanos: u64,
+    /// Some of them were sent before, and never acknowledged.
+    pub resent: bool,
     /// Recalls made in the instance's life. When it rises, every task that is not in `kept` comes back.
     pub recalls: u64,
     pub kept: Vec<TaskId>,
@@ -47,8 +49,7 @@ impl Cluster {
         let key = instance.session;
         self.placement_is_due |= instance.waiting != report.waiting;
         (instance.waiting, instance.stalled) = (report.waiting, report.stalled);
-        // An adopted instance may repeat a failure that the last manager has counted and retried.
-        let may_repeat = instance.state == InstanceState::Binding && instance.has_served;
+
         let mut ended = Vec::with_capacity(report.outcomes.iter().map(|run| run.items.len()).sum());
         for (task, outcome) in report.outcomes.into_iter().flat_map(Run::into_tasks) {
             ended.extend(instance.take(task).map(|task| (task, outcome)));
@@ -79,9 +80,10 @@ impl Cluster {
             }
             let retries = session.info.spec.retries;
             if retries > 0 {
+                // A resent failure may have been counted already, and a spare attempt is better than a lost one.
                 let retried = ended.extract_if(.., |(task, outcome)| {
                     outcome.status.state() == TaskState::Failed
-                        && (may_repeat || self.may_try_again(key, task, retries))
+                        && (report.resent || self.may_try_again(key, task, retries))
                 });
                 returned.extend(retried.map(|(task, _)| task));
             }

@@ -165,6 +165,7 @@ impl Engine {
             ready: report.ready,
             outcomes: outcomes.collect(),
             busy_nanos: report.busy_nanos,
+            resent: report.resent,
             kept: report.kept,
             recalls: report.recalls,
             waiting: report.waiting,

@@ -248,6 +248,7 @@ impl Seat {
                 .map(|run| native::Run { first: run.first, packed: packed::pack(run.items).into() })
                 .collect(),
             busy_nanos: std::mem::take(&mut self.draft.busy_nanos),
+            resent: std::mem::take(&mut self.draft.resent),
             kept: if self.is_recalled {
                 self.held.iter().map(|(_, task)| *task).collect()
             } else {
@@ -271,6 +272,7 @@ impl Seat {
         // A task that is here again was retried, which proves that its first outcome arrived.
         let again: HashSet<_> = self.tasks().collect();
         outcomes.retain(|(task, _)| !again.contains(task));
+        self.draft.resent |= !outcomes.is_empty();
         self.fresh.outcomes.splice(..0, outcomes);
         self.fresh.permits.extend(permits);
         self.exit_is_reported = false;

@@ -129,3 +129,32 @@ fn cancelling_in_each_state() {
     world.end(session, Outcome::cancelled(), 1000, None);
     assert_eq!(world.status(session, 2), cancelled);
 }
+
+#[test]
+fn an_instance_is_adopted_after_a_restart_unless_it_holds_a_task_that_the_store_lost() {
+    for (stored_tasks, starts) in [(1, 1), (0, 2)] {
+        let mut world = World::new("cpu=1");
+        let session = world.open(SessionSpec { min_instances: 1, ..spec() }, 1);
+        let info =
+            SessionInfo { counts: Counts::default(), ..world.core.open_session_info(session).unwrap() };
+        let unfinished = (1..=stored_tasks).map(|id| RecoveredTask {
+            id,
+            input: None,
+            failed_attempts: 0,
+            was_running: false,
+        });
+        let snapshot = Snapshot {
+            applications: world.core.applications(),
+            sessions: vec![RecoveredSession { info, unfinished: unfinished.collect() }],
+            nodes: vec![NodeRecord { spec: world.core.nodes(0).remove(0).spec, ..Default::default() }],
+        };
+        world.now += 1;
+        world.core = Cluster::recover(world.now, Settings::default(), snapshot);
+        assert!(world.core.is_full(session));
+        world.attach("a", "cpu=1");
+        assert_eq!(
+            (world.starts, world.running(session), world.core.is_full(session)),
+            (starts, stored_tasks as usize, false)
+        );
+    }
+}

@@ -65,7 +65,9 @@ impl Worker {
             let resent = std::mem::take(&mut instance.unacknowledged)
                 .into_iter()
                 .filter(|run| !again.contains(&run.first));
+            let before = instance.draft.outcomes.len();
             instance.draft.outcomes.splice(..0, resent);
+            instance.draft.resent |= instance.draft.outcomes.len() > before;
             instance.exit_is_reported = false;
         }
     }
@@ -184,7 +186,7 @@ impl Instance {
             ..self.draft.clone()
         };
         self.unacknowledged = std::mem::take(&mut self.draft.outcomes);
-        (self.draft.busy_nanos, self.has_news) = Default::default();
+        (self.draft.busy_nanos, self.draft.resent, self.has_news) = Default::default();
         self.exit_is_reported = report.exit.is_some();
         report
     }
