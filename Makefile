@@ -19,6 +19,7 @@ run: build
 build: $(UV)
 	cargo build --release --locked --workspace
 	$(UV) pip install --quiet --compile-bytecode --python $(BIN)/python --reinstall-package flamepy --editable .
+	$(BIN)/python -m compileall -q sdk/python
 
 test: system-packages build .venvs/dev/tools .venvs/published/ready .venvs/inferencesh/ready \
 		sdk/js/node_modules/.package-lock.json tests/js/node_modules/.package-lock.json

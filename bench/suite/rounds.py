@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+from suite.tasks import double
 from suite.workload import Round, Stopwatch, check
 
 ARRAY_BYTES = 100 << 20
@@ -15,19 +16,6 @@ ARRAY_BYTES = 100 << 20
 SETTLE_SECONDS = 0.1
 
 Handle = TypeVar("Handle")
-
-
-def double(number: int) -> int:
-    return 2 * number
-
-
-class Counter:
-    def __init__(self) -> None:
-        self.total = 0
-
-    def add(self, amount: int) -> int:
-        self.total += amount
-        return self.total
 
 
 def task_rate(double_all: Callable[[range], Iterable[int]]) -> Round:

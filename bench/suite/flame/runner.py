@@ -9,7 +9,7 @@ from pathlib import Path
 
 from flamepy.runner import Runner
 
-from suite import rounds
+from suite import rounds, tasks
 from suite.flame.cluster import run, running_cluster
 from suite.workload import Round, workload
 
@@ -23,27 +23,27 @@ def new_runner() -> Iterator[Runner]:
 @workload(full=50_000, quick=1000)
 def call_rate() -> Iterator[Round]:
     with new_runner() as runner:
-        double = runner.service(rounds.double)
+        double = runner.service(tasks.double)
         yield rounds.task_rate(lambda numbers: runner.get([double(number) for number in numbers]))
 
 
 @workload(full=200_000, quick=2000)
 def map_rate() -> Iterator[Round]:
     with new_runner() as runner:
-        yield rounds.task_rate(runner.service(rounds.double).map)
+        yield rounds.task_rate(runner.service(tasks.double).map)
 
 
 @workload(full=1000, quick=50)
 def round_trip() -> Iterator[Round]:
     with new_runner() as runner:
-        double = runner.service(rounds.double)
+        double = runner.service(tasks.double)
         yield rounds.round_trip(lambda number: double(number).get())
 
 
 @workload(full=1000, quick=50)
 def stateful_call() -> Iterator[Round]:
     with new_runner() as runner:
-        counter = runner.service(rounds.Counter())
+        counter = runner.service(tasks.Counter())
         yield rounds.stateful_call(lambda amount: counter.add(amount).get())
 
 
@@ -51,7 +51,7 @@ def stateful_call() -> Iterator[Round]:
 def new_instance() -> Iterator[Round]:
     with new_runner() as runner:
         yield rounds.new_instance(
-            lambda: runner.service(rounds.Counter()),
+            lambda: runner.service(tasks.Counter()),
             lambda counter, amount: counter.add(amount).get(),
             lambda counter: counter.close(),
         )

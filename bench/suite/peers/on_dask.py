@@ -3,7 +3,7 @@ from typing import Any
 
 from distributed import Client
 
-from suite import rounds
+from suite import rounds, tasks
 from suite.workload import CPUS, Round, workload
 
 
@@ -15,19 +15,19 @@ def local_dask() -> Any:
 def task_rate() -> Iterator[Round]:
     with local_dask() as client:
         # Without `pure=False`, Dask would hash each argument and reuse the last round's results.
-        yield rounds.task_rate(lambda numbers: client.gather(client.map(rounds.double, numbers, pure=False)))
+        yield rounds.task_rate(lambda numbers: client.gather(client.map(tasks.double, numbers, pure=False)))
 
 
 @workload(full=50, quick=10)
 def round_trip() -> Iterator[Round]:
     with local_dask() as client:
-        yield rounds.round_trip(lambda number: client.submit(rounds.double, number, pure=False).result())
+        yield rounds.round_trip(lambda number: client.submit(tasks.double, number, pure=False).result())
 
 
 @workload(full=500, quick=20)
 def actor_call() -> Iterator[Round]:
     with local_dask() as client:
-        counter = client.submit(rounds.Counter, actor=True).result()
+        counter = client.submit(tasks.Counter, actor=True).result()
         yield rounds.stateful_call(lambda amount: counter.add(amount).result())
 
 

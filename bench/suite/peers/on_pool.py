@@ -1,7 +1,7 @@
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
-from suite import rounds
+from suite import rounds, tasks
 from suite.workload import CPUS, Round, workload
 
 
@@ -9,13 +9,13 @@ from suite.workload import CPUS, Round, workload
 def task_rate() -> Iterator[Round]:
     with ProcessPoolExecutor(CPUS) as pool:
         # No `chunksize`: as on the other systems, each item is a task with an outcome of its own.
-        yield rounds.task_rate(lambda numbers: pool.map(rounds.double, numbers))
+        yield rounds.task_rate(lambda numbers: pool.map(tasks.double, numbers))
 
 
 @workload(full=1000, quick=50)
 def round_trip() -> Iterator[Round]:
     with ProcessPoolExecutor(CPUS) as pool:
-        yield rounds.round_trip(lambda number: pool.submit(rounds.double, number).result())
+        yield rounds.round_trip(lambda number: pool.submit(tasks.double, number).result())
 
 
 @workload(full=3, quick=1)

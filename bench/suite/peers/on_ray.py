@@ -3,11 +3,11 @@ from contextlib import contextmanager
 
 import ray
 
-from suite import rounds
+from suite import rounds, tasks
 from suite.workload import CPUS, Round, workload
 
-double = ray.remote(rounds.double)
-Counter = ray.remote(rounds.Counter)
+double = ray.remote(tasks.double)
+Counter = ray.remote(tasks.Counter)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ use crate::*;
 pub const MAX_PAYLOAD: usize = 16 << 20;
 /// An instance is sent about this much work ahead, enough to outlast a report and its answer.
 const SEND_AHEAD_NANOS: u64 = 8_000_000;
-const QUICK_TASK_NANOS: u64 = 300_000;
+const QUICK_TASK_NANOS: u64 = 1_000_000;
 const MAX_SENT_AHEAD: u64 = 8192;
 const MAX_SENT_AHEAD_BYTES: usize = 8 << 20;
 /// Outcomes are cut into runs of about this size, so that each fits a message and a row.
@@ -69,7 +69,7 @@ impl Cluster {
         Ok(first)
     }
 
-    /// Whether the session's next task will probably start at once and end sooner than a flush would.
+    /// Whether the session's next task will probably start at once and end within a millisecond.
     pub fn expects_quick_result(&self, key: SessionKey) -> bool {
         self.sessions.get(&key).is_some_and(|session| {
             session.live_tasks == 1

@@ -8,7 +8,7 @@ import sys
 
 from pydantic import BaseModel, create_model
 
-from flamepy.lease._app import BaseApp, BaseAppOutput, Metadata
+from flamepy.lease._app import BaseApp, BaseAppInput, BaseAppOutput, Metadata
 from flamepy.lease._file import File
 from flamepy.lease._files import incoming
 
@@ -20,6 +20,9 @@ def prepare() -> None:
     inferencesh = importlib.import_module("inferencesh")
     incoming.guard(inferencesh.File)
     file_classes.append(inferencesh.File)
+    # A session pays only for the models that it uses. Deploying has built them all once.
+    for base in (BaseAppInput, BaseAppOutput, inferencesh.BaseAppInput, inferencesh.BaseAppOutput):
+        base.model_config["defer_build"] = True
     mimetypes.init()
     # Both import their insides on first use.
     sample = create_model("Sample", __base__=BaseAppOutput, file=(File | None, None), words=(list[str], []))
