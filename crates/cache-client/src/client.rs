@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -180,8 +180,9 @@ async fn write(mut rpc: Rpc<Channel>, header: PutHeader, pieces: &[Bytes]) -> Re
             return Ok(ObjectRef { endpoint: stored.endpoint, key: stored.key, version: stored.version });
         }
         // The file's name is random, so opening it proves that we share the cache's disk.
-        let offered =
-            reply.file.and_then(|place| Some((File::options().write(true).open(&place.path).ok()?, place)));
+        let offered = reply
+            .file
+            .and_then(|place| Some((File::options().read(true).write(true).open(&place.path).ok()?, place)));
         let rest = match offered {
             Some((file, place)) => {
                 vec![PutRequest { written: Some(fill(file, place, pieces).await?), ..Default::default() }]
@@ -197,25 +198,12 @@ async fn write(mut rpc: Rpc<Channel>, header: PutHeader, pieces: &[Bytes]) -> Re
     Err(cut_short())
 }
 
-/// Writes the value into the cache's file while another thread works out its checksum.
 async fn fill(file: File, place: Place, pieces: &[Bytes]) -> Result<u32> {
-    let (to_write, to_sum) = (pieces.to_vec(), pieces.to_vec());
-    let written = tokio::task::spawn_blocking(move || {
-        let mut offset = place.offset;
-        for piece in &to_write {
-            file.write_all_at(piece, offset).map_err(file_error("write", Path::new(&place.path)))?;
-            offset += piece.len() as u64;
-        }
-        Ok(())
-    });
-    let summed = tokio::task::spawn_blocking(move || {
-        let mut hasher = crc32fast::Hasher::new();
-        to_sum.iter().for_each(|piece| hasher.update(piece));
-        hasher.finalize()
-    });
-    let (written, checksum) =
-        tokio::try_join!(written, summed).map_err(|error| ErrorCode::Internal.error(error.to_string()))?;
-    written.map(|()| checksum)
+    let pieces = pieces.to_vec();
+    let write = move || {
+        crate::fill::fill(&file, place.offset, &pieces).map_err(file_error("write", Path::new(&place.path)))
+    };
+    tokio::task::spawn_blocking(write).await.map_err(|error| ErrorCode::Internal.error(error.to_string()))?
 }
 
 /// `None` if a file was offered that this process cannot map.

@@ -1,6 +1,7 @@
 //! The client of Flame's object cache, and the keys and references that it shares with the server.
 
 mod client;
+mod fill;
 mod key;
 mod reference;
 

@@ -193,10 +193,19 @@ async fn fetch_and_install(
     if let Some(python) = python {
         for what in python_steps(installer, &source)? {
             host.pythons.install(python, &source, &dependencies, &what).await?;
-}
-// So that no instance has to. A file that does not compile is reported if it is ever imported.
-let compile = [python.executable.clone(), "-I".into(), "-m".into(), "compileall".into(), "-qq".into(), "-d".into(), directory.join("src"), source.clone()];
-let _ = Program::tool(compile, &building).run(Duration::from_secs(120)).await;
+        }
+        // So that no instance has to. A file that does not compile is reported if it is ever imported.
+        let compile = [
+            python.executable.clone(),
+            "-I".into(),
+            "-m".into(),
+            "compileall".into(),
+            "-qq".into(),
+            "-d".into(),
+            directory.join("src"),
+            source.clone(),
+        ];
+        let _ = Program::tool(compile, &building).run(Duration::from_secs(120)).await;
     }
     spawn_blocking(move || {
         note_native_directories(&dependencies)?;

@@ -1,0 +1,121 @@
+//! Writing a value into a file that the cache has offered, at the speed of memory.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use bytes::Bytes;
+use crc32fast::Hasher;
+use memmap2::{Advice, MmapMut, MmapOptions};
+use nix::fcntl::{FallocateFlags, fallocate};
+
+/// Each is summed right after it is copied, while it is still in the processor's cache.
+const STRIDE: usize = 1 << 10;
+/// The least that is worth a thread of its own. A few threads already use all of memory's bandwidth.
+const SHARE: usize = 4 << 20;
+const MAX_THREADS: usize = 4;
+
+/// Returns the value's CRC-32. It blocks.
+pub(crate) fn fill(file: &File, mut offset: u64, pieces: &[Bytes]) -> io::Result<u32> {
+    let mut whole = Hasher::new();
+    for piece in pieces {
+        match (piece.len() >= 2 * SHARE).then(|| map(file, offset, piece.len())).flatten() {
+            Some(mut target) => {
+                copy_in_parallel(piece, &mut target).iter().for_each(|part| whole.combine(part))
+            }
+            None => {
+                file.write_all_at(piece, offset)?;
+                whole.update(piece);
+            }
+        }
+        offset += piece.len() as u64;
+    }
+    Ok(whole.finalize())
+}
+
+/// Writes to one file take turns in the kernel, whereas copies into its mapping do not.
+fn map(file: &File, offset: u64, length: usize) -> Option<MmapMut> {
+    // With the blocks taken first, a full disk is an error here and not a signal later.
+    fallocate(file, FallocateFlags::empty(), offset.try_into().ok()?, length.try_into().ok()?).ok()?;
+    // SAFETY: the file has a random name, and the cache leaves it alone until we say that it is written.
+    let mapping = unsafe { MmapOptions::new().offset(offset).len(length).map_mut(file) }.ok()?;
+    let _ = mapping.advise(Advice::HugePage);
+    Some(mapping)
+}
+
+fn copy_in_parallel(source: &[u8], target: &mut [u8]) -> Vec<Hasher> {
+    let threads = std::thread::available_parallelism()
+        .map_or(1, usize::from)
+        .min(MAX_THREADS)
+        .min(source.len() / SHARE);
+    let share = source.len().div_ceil(threads);
+    let mut digests = vec![Hasher::new(); threads];
+    std::thread::scope(|scope| {
+        for ((source, target), digest) in source.chunks(share).zip(target.chunks_mut(share)).zip(&mut digests)
+        {
+            scope.spawn(|| {
+                // Summed apart from the other threads' sums, which would share its cache line.
+                let mut sum = Hasher::new();
+                for (from, to) in source.chunks(STRIDE).zip(target.chunks_mut(STRIDE)) {
+                    uncached::copy(from, to);
+                    sum.update(from);
+                }
+                uncached::finish();
+                *digest = sum;
+            });
+        }
+    });
+    digests
+}
+
+/// An ordinary store first reads the line that it overwrites, which costs a third of the bandwidth.
+#[cfg(target_arch = "x86_64")]
+mod uncached {
+    use std::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_sfence, _mm_stream_si128};
+
+    pub fn copy(from: &[u8], to: &mut [u8]) {
+        // SAFETY: any bytes are a valid `__m128i`.
+        let (head, blocks, tail) = unsafe { to.align_to_mut::<__m128i>() };
+        let (first, rest) = from.split_at(head.len());
+        let (middle, last) = rest.split_at(size_of_val(blocks));
+        head.copy_from_slice(first);
+        tail.copy_from_slice(last);
+        for (block, bytes) in blocks.iter_mut().zip(middle.as_chunks::<16>().0) {
+            // SAFETY: both point at 16 bytes, the block is aligned, and nothing touches it before `finish`.
+            unsafe { _mm_stream_si128(block, _mm_loadu_si128(bytes.as_ptr().cast())) };
+        }
+    }
+
+    /// Makes this thread's copies visible to others.
+    pub fn finish() {
+        // SAFETY: every x86-64 processor has this instruction.
+        unsafe { _mm_sfence() };
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+mod uncached {
+    pub fn copy(from: &[u8], to: &mut [u8]) {
+        to.copy_from_slice(from);
+    }
+
+    pub fn finish() {}
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_file_and_the_checksum_are_those_of_the_joined_pieces() {
+        let mut random = fastrand::Rng::with_seed(6);
+        let pieces = [5, 2 * SHARE + 3, 0, 9].map(|length| {
+            let mut piece = vec![0; length];
+            random.fill(&mut piece);
+            Bytes::from(piece)
+        });
+        let file = tempfile::NamedTempFile::new().unwrap();
+        assert_eq!(fill(file.as_file(), 1024, &pieces).unwrap(), crc32fast::hash(&pieces.concat()));
+        assert!(std::fs::read(file.path()).unwrap()[1024..] == pieces.concat());
+    }
+}
