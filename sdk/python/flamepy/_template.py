@@ -1,8 +1,9 @@
 """The process that instances are forked from: `python -m flamepy._template MODULE`.
 
 It imports MODULE, calls its `preload()` if it has one, and never runs a session's code. Each child
-calls `MODULE.main()`. The template is also its children's keeper; crates/worker/src/process
-describes both protocols.
+calls `MODULE.main()`. One is forked ahead of need, and calls `rehearse()` while it waits, if there is
+one, to copy the pages that it will write to. The template is also its children's keeper;
+crates/worker/src/process describes both protocols.
 """
 
 import atexit
@@ -18,10 +19,13 @@ import socket
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
 from typing import Any, NoReturn
 
 PR_SET_CHILD_SUBREAPER = 36
+# Seconds with nothing to do before the next child is forked, so that it slows no instance's start.
+QUIET_BEFORE_SPARE = 0.03
 
 
 def _adopt_orphans() -> None:
@@ -80,11 +84,25 @@ def _run(main: Callable[[], object]) -> NoReturn:
         os._exit(status)
 
 
+def _read_request(keeper: socket.socket) -> bytes:
+    line = b""
+    while not line.endswith(b"\n"):
+        # Orders may follow the request, and must stay in the socket.
+        waiting = keeper.recv(1 << 16, socket.MSG_PEEK)
+        if not waiting:
+            raise ValueError("the worker gave up")
+        line += keeper.recv(waiting.find(b"\n") + 1 or len(waiting))
+    return line
+
+
 class Template:
-    def __init__(self, worker: socket.socket, main: Callable[[], object]) -> None:
+    def __init__(self, worker: socket.socket, module: ModuleType) -> None:
         self._worker = worker
-        self._main = main
+        self._module = module
         self._keepers: dict[int, socket.socket] = {}
+        # A child forked ahead of need, and the socket on which it waits to be told what to become.
+        self._spare: tuple[int, socket.socket] | None = None
+        self._wants_spare = False
         self._signalled, self._signal_pipe = socket.socketpair()
         self._selector = selectors.DefaultSelector()
 
@@ -95,57 +113,72 @@ class Template:
         self._selector.register(self._worker, selectors.EVENT_READ)
         self._selector.register(self._signalled, selectors.EVENT_READ)
         while True:
-            for key, _ in self._selector.select():
+            ready = self._selector.select(QUIET_BEFORE_SPARE if self._wants_spare else None)
+            if not ready and self._wants_spare:
+                self._wants_spare = False
+                with contextlib.suppress(OSError):
+                    self._spare = self._fork(rehearse=True)
+            for key, _ in ready:
                 if key.fileobj is self._signalled:
                     self._signalled.recv(4096)
                     self._reap()
                 elif key.fileobj is not self._worker:
                     self._obey(key.data)
-                elif not self._fork():
+                elif not self._take_request():
                     return
 
-    def _fork(self) -> bool:
+    def _take_request(self) -> bool:
         """Says whether the worker is still there."""
         message, descriptors, _, _ = socket.recv_fds(self._worker, 1, 3)
         if len(descriptors) == 3:
             keeper = socket.socket(fileno=descriptors.pop(0))
             try:
-                self._start(keeper, *descriptors)
+                self._start(keeper, descriptors)
             except (OSError, ValueError) as error:
                 self._answer(keeper, f"error {error}")
         for descriptor in descriptors:
             os.close(descriptor)
         return bool(message)
 
-    def _start(self, keeper: socket.socket, stdout: int, stderr: int) -> None:
-        line = b""
-        while not line.endswith(b"\n"):
-            # Orders may follow the request, and must stay in the socket.
-            waiting = keeper.recv(1 << 16, socket.MSG_PEEK)
-            if not waiting:
-                raise ValueError("the worker gave up")
-            line += keeper.recv(waiting.find(b"\n") + 1 or len(waiting))
-        request = json.loads(line)
+    def _start(self, keeper: socket.socket, outputs: list[int]) -> None:
+        request = _read_request(keeper)
+        pid, child = self._spare or self._fork(rehearse=False, sockets=[keeper], descriptors=outputs)
+        self._spare, self._wants_spare = None, True
+        with child:
+            socket.send_fds(child, [b"\0"], outputs)
+            child.sendall(request)
+        self._keepers[pid] = keeper
+        self._selector.register(keeper, selectors.EVENT_READ, pid)
+
+    def _fork(
+        self, rehearse: bool, sockets: Sequence[socket.socket] = (), descriptors: Sequence[int] = ()
+    ) -> tuple[int, socket.socket]:
+        """The child closes `sockets` and `descriptors`, along with all that is the template's own."""
+        ours, theirs = socket.socketpair()
 
         def instance() -> object:
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
             self._selector.close()
-            for inherited in (
-                keeper,
-                self._worker,
-                self._signalled,
-                self._signal_pipe,
-                *self._keepers.values(),
-            ):
+            own = (ours, self._worker, self._signalled, self._signal_pipe)
+            for inherited in (*own, *sockets, *self._keepers.values()):
                 inherited.close()
-            _become_instance(request, stdout, stderr)
-            return self._main()
+            for descriptor in descriptors:
+                os.close(descriptor)
+            if rehearse:
+                getattr(self._module, "rehearse", lambda: None)()
+            with theirs:
+                _, outputs, _, _ = socket.recv_fds(theirs, 1, 2)
+                if not outputs:
+                    return None
+                request = json.loads(_read_request(theirs))
+            _become_instance(request, *outputs)
+            return self._module.main()
 
-        if (pid := os.fork()) == 0:
-            _run(instance)
-        self._keepers[pid] = keeper
-        self._selector.register(keeper, selectors.EVENT_READ, pid)
+        with theirs:
+            if (pid := os.fork()) == 0:
+                _run(instance)
+        return pid, ours
 
     def _obey(self, pid: int) -> None:
         if (keeper := self._keepers.get(pid)) is None:
@@ -169,8 +202,12 @@ class Template:
             while (child := os.waitpid(-1, os.WNOHANG))[0]:
                 if keeper := self._keepers.pop(child[0], None):
                     ended.append((keeper, os.waitstatus_to_exitcode(child[1])))
+                elif self._spare and self._spare[0] == child[0]:
+                    self._spare[1].close()
+                    self._spare = None
+        ours = {*self._keepers, *(self._spare or ())[:1]}
         # A living instance keeps its own orphans, so any other child of ours was left by a dead one.
-        while ended and (strays := [pid for pid in _children() if pid not in self._keepers]):
+        while ended and (strays := [pid for pid in _children() if pid not in ours]):
             try:
                 for pid in strays:
                     os.kill(pid, signal.SIGKILL)
@@ -202,7 +239,7 @@ def main() -> None:
     gc.collect()
     gc.freeze()
     sys.argv = [module.__file__ or module.__name__]
-    Template(worker, module.main).serve()
+    Template(worker, module).serve()
 
 
 if __name__ == "__main__":

@@ -18,6 +18,10 @@ def preload() -> None:
     libraries.prepare()
 
 
+def rehearse() -> None:
+    libraries.rehearse()
+
+
 def main() -> None:
     # What calls write to the working directory must not be taken for a module.
     sys.path[:] = [entry for entry in sys.path if entry != os.getcwd()]

@@ -24,7 +24,11 @@ def prepare() -> None:
     for base in (BaseAppInput, BaseAppOutput, inferencesh.BaseAppInput, inferencesh.BaseAppOutput):
         base.model_config["defer_build"] = True
     mimetypes.init()
-    # Both import their insides on first use.
+    rehearse()
+
+
+def rehearse() -> None:
+    """Uses pydantic and asyncio as an app will. Both import their insides on first use."""
     sample = create_model("Sample", __base__=BaseAppOutput, file=(File | None, None), words=(list[str], []))
     sample.model_validate({}).model_dump_json()
     with contextlib.closing(asyncio.new_event_loop()) as loop:
