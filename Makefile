@@ -51,7 +51,7 @@ fuzz:
 	for target in frames keys resources archives; do \
 		mkdir -p target/fuzz/$$target && \
 		FUZZ_TARGET=$$target target/debug/fuzz target/fuzz/$$target -artifact_prefix=target/fuzz/$$target- \
-			-max_total_time=$(FUZZ_SECONDS) -verbosity=0 -print_final_stats=1 || exit; \
+			-max_total_time=$(FUZZ_SECONDS) -verbosity=0 -print_funcs=0 -print_final_stats=1 || exit; \
 	done
 
 system-packages:

@@ -127,5 +127,8 @@ def test_running_an_app_writes_nothing_in_its_directory(apps, client):
     client.run({"app": "forms:inherited"})
     [shared] = apps.home.glob("**/src/shared.py")
     assert sorted(it.name for it in shared.parent.iterdir()) == sorted(
-        it.name for it in (APPS / "forms").glob("*.*")
+        ["__pycache__", *(it.name for it in (APPS / "forms").glob("*.*"))]
     )
+    # The bytecode is the installer's, which writes this file last.
+    installed = (shared.parent.parent / "deps.native").stat().st_mtime_ns
+    assert all(it.stat().st_mtime_ns <= installed for it in shared.parent.rglob("*"))

@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
 
 use bytes::Bytes;
 use crc32fast::Hasher;
@@ -11,8 +13,9 @@ use nix::fcntl::{FallocateFlags, fallocate};
 
 /// Each is summed right after it is copied, while it is still in the processor's cache.
 const STRIDE: usize = 1 << 10;
-/// The least that is worth a thread of its own. A few threads already use all of memory's bandwidth.
+/// What a thread takes at a time.
 const SHARE: usize = 4 << 20;
+/// A few threads already use all of memory's bandwidth.
 const MAX_THREADS: usize = 4;
 
 /// Returns the value's CRC-32. It blocks.
@@ -21,7 +24,9 @@ pub(crate) fn fill(file: &File, mut offset: u64, pieces: &[Bytes]) -> io::Result
     for piece in pieces {
         match (piece.len() >= 2 * SHARE).then(|| map(file, offset, piece.len())).flatten() {
             Some(mut target) => {
-                copy_in_parallel(piece, &mut target).iter().for_each(|part| whole.combine(part))
+                copy_in_parallel(piece, &mut target).iter().for_each(|part| whole.combine(part));
+                // Unmapping takes a millisecond, which the caller need not wait for.
+                drop(std::thread::Builder::new().spawn(|| drop(target)));
             }
             None => {
                 file.write_all_at(piece, offset)?;
@@ -43,29 +48,33 @@ fn map(file: &File, offset: u64, length: usize) -> Option<MmapMut> {
     Some(mapping)
 }
 
+/// Threads take shares as they come free, since a new thread can be slow to get a CPU.
 fn copy_in_parallel(source: &[u8], target: &mut [u8]) -> Vec<Hasher> {
-    let threads = std::thread::available_parallelism()
-        .map_or(1, usize::from)
-        .min(MAX_THREADS)
-        .min(source.len() / SHARE);
-    let share = source.len().div_ceil(threads);
-    let mut digests = vec![Hasher::new(); threads];
-    std::thread::scope(|scope| {
-        for ((source, target), digest) in source.chunks(share).zip(target.chunks_mut(share)).zip(&mut digests)
-        {
-            scope.spawn(|| {
-                // Summed apart from the other threads' sums, which would share its cache line.
-                let mut sum = Hasher::new();
-                for (from, to) in source.chunks(STRIDE).zip(target.chunks_mut(STRIDE)) {
-                    uncached::copy(from, to);
-                    sum.update(from);
-                }
-                uncached::finish();
-                *digest = sum;
-            });
+    static CPUS: AtomicUsize = AtomicUsize::new(0);
+    if CPUS.load(Relaxed) == 0 {
+        CPUS.store(std::thread::available_parallelism().map_or(1, usize::from), Relaxed);
+    }
+    let mut sums = vec![Hasher::new(); source.len().div_ceil(SHARE)];
+    let threads = CPUS.load(Relaxed).min(MAX_THREADS).min(sums.len());
+    let shares = Mutex::new(source.chunks(SHARE).zip(target.chunks_mut(SHARE)).zip(&mut sums));
+    let next = || shares.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let work = || {
+        while let Some(((source, target), slot)) = next() {
+            // Summed apart from the other shares' sums, which lie in the same cache line.
+            let mut sum = Hasher::new();
+            for (from, to) in source.chunks(STRIDE).zip(target.chunks_mut(STRIDE)) {
+                uncached::copy(from, to);
+                sum.update(from);
+            }
+            uncached::finish();
+            *slot = sum;
         }
+    };
+    std::thread::scope(|scope| {
+        (1..threads).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(scope, work)));
+        work();
     });
-    digests
+    sums
 }
 
 /// An ordinary store first reads the line that it overwrites, which costs a third of the bandwidth.
