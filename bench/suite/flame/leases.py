@@ -110,7 +110,8 @@ def idle_leases() -> Iterator[Round]:
             sessions, pids = zip(*(leases.open() for _ in range(count)), strict=True)
             call = leases.median_call(busy, 3 * count)
             # A lease is charged for every process that came with it, not only for the app's.
-            added = processes.family(leases.server_pid) - before
+            # The first one's process was forked ahead of need, so it is among those from before.
+            added = processes.family(leases.server_pid) - before.difference(pids)
             check(len(added.intersection(pids)), count)
             memory = sum(map(processes.private_memory, added)) / count
             for session in sessions:
