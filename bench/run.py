@@ -23,7 +23,7 @@ def figures_named(text: str) -> list[Figure]:
 def main() -> int:
     names = ", ".join(figure.name for figure in FIGURES)
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"The figures are {names}.")
-    parser.add_argument("--quick", action="store_true", help="one tiny round, to check that everything runs")
+    parser.add_argument("--smoke", action="store_true", help="one tiny round, to check that everything runs")
     parser.add_argument(
         "--only", type=figures_named, default=FIGURES, metavar="NAMES", help="figures, with commas between"
     )
@@ -46,14 +46,14 @@ def main() -> int:
     for number, workload in enumerate(workloads, 1):
         print(f"[{number}/{len(workloads)}, {time.monotonic() - began:.0f} s] {workload}", file=sys.stderr)
         try:
-            results[workload] = launch.measure(workload, options.quick)
+            results[workload] = launch.measure(workload, options.smoke)
         except launch.Failed as error:
             print(f"error: {workload}: {error}", file=sys.stderr)
 
     rows = [report.Row.of(figure, results) for figure in options.only]
-    print(report.markdown(rows, setting, options.quick))
+    print(report.markdown(rows, setting, options.smoke))
     if options.json:
-        document = {"quick": options.quick, "setting": setting, "figures": [row.as_json() for row in rows]}
+        document = {"smoke": options.smoke, "setting": setting, "figures": [row.as_json() for row in rows]}
         options.json.write_text(json.dumps(document, indent=2) + "\n")
     return 0 if len(results) == len(workloads) else 1
 

@@ -24,11 +24,11 @@ class Failed(Exception):
     pass
 
 
-def measure(workload: str, quick: bool) -> Series:
+def measure(workload: str, smoke: bool) -> Series:
     python = PEER_COMMAND if workload.startswith("peers.") else [sys.executable]
     with tempfile.TemporaryDirectory(prefix="bench-", ignore_cleanup_errors=True) as scratch:
         result, log = Path(scratch, "result.json"), Path(scratch, "output.log")
-        command = [*python, "-m", "suite.measure", workload, "quick" if quick else "full", str(result)]
+        command = [*python, "-m", "suite.measure", workload, "smoke" if smoke else "full", str(result)]
         if trouble := _run(command, _environment(scratch), log):
             last_lines = log.read_text(errors="replace").splitlines()[-LOG_LINES_SHOWN:]
             raise Failed("\n  ".join([trouble, *last_lines]))

@@ -1,4 +1,4 @@
-"""Runs one workload in this process: `python -m suite.measure WORKLOAD quick|full RESULT_FILE`."""
+"""Runs one workload in this process: `python -m suite.measure WORKLOAD smoke|full RESULT_FILE`."""
 
 import importlib
 import json
@@ -8,12 +8,11 @@ from pathlib import Path
 
 from suite.workload import ONLY_SERIES, Workload
 
-ROUNDS = 3
 WARM_UP_FRACTION = 5
 
 
-def measure(workload: Workload, quick: bool) -> dict[str, list[float]]:
-    size, rounds = (workload.quick_size, 1) if quick else (workload.full_size, ROUNDS)
+def measure(workload: Workload, smoke: bool) -> dict[str, list[float]]:
+    size, rounds = (workload.smoke_size, 1) if smoke else (workload.full_size, workload.rounds)
     series: dict[str, list[float]] = {}
     with workload.prepare() as one_round:
         one_round(max(1, size // WARM_UP_FRACTION))
@@ -29,7 +28,7 @@ def main(name: str, mode: str, result_file: str) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     module, _, function = name.rpartition(".")
     workload: Workload = getattr(importlib.import_module(f"suite.{module}"), function)
-    series = measure(workload, mode == "quick")
+    series = measure(workload, mode == "smoke")
     Path(result_file).write_text(json.dumps(series))
 
 

@@ -12,8 +12,7 @@ from pathlib import Path
 
 from suite.figures import PEERS, Figure, Unit
 from suite.launch import Series
-from suite.measure import ROUNDS
-from suite.workload import CPUS, ONLY_SERIES
+from suite.workload import CPUS, ONLY_SERIES, ROUNDS
 
 SYSTEMS = ("Flame", *PEERS)
 LEGEND = (
@@ -21,7 +20,7 @@ LEGEND = (
     "and Pool (`ProcessPoolExecutor`) run their nearest equivalent from Python, one task for each item; "
     "a lease is compared with an actor. Only Flame records its tasks on disk."
 )
-QUICK_WARNING = "**A quick run: one round, at sizes far below those in the titles. The values mean little.**"
+QUICK_WARNING = "**A smoke run: one round, at sizes far below those in the titles. The values mean little.**"
 
 
 @dataclass
@@ -67,14 +66,14 @@ class Row:
         }
 
 
-def markdown(rows: list[Row], setting: dict[str, str], quick: bool) -> str:
+def markdown(rows: list[Row], setting: dict[str, str], smoke: bool) -> str:
     header = ["Workload", *SYSTEMS, "Flame / Ray", "Required", "Target"]
-    lines = [header, *(_cells(row, quick) for row in rows)]
+    lines = [header, *(_cells(row, smoke) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     table = "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
     facts = "\n".join(f"- {name}: {value}" for name, value in setting.items())
-    return "\n\n".join([table, QUICK_WARNING if quick else LEGEND, facts])
+    return "\n\n".join([table, QUICK_WARNING if smoke else LEGEND, facts])
 
 
 def describe_setting(peer_versions: dict[str, str]) -> dict[str, str]:
@@ -90,7 +89,7 @@ def describe_setting(peer_versions: dict[str, str]) -> dict[str, str]:
     }
 
 
-def _cells(row: Row, quick: bool) -> list[str]:
+def _cells(row: Row, smoke: bool) -> list[str]:
     figure, ratio = row.figure, row.ratio()
 
     def value(system: str) -> str:
@@ -102,7 +101,7 @@ def _cells(row: Row, quick: bool) -> list[str]:
         if limit is None:
             return ""
         amount = f"{limit:g} of Ray" if figure.against_ray else _show(limit, figure.unit)
-        verdict = {True: ", met", False: ", **missed**", None: ""}[None if quick else row.meets(limit)]
+        verdict = {True: ", met", False: ", **missed**", None: ""}[None if smoke else row.meets(limit)]
         return f"{'≥' if figure.more_is_better else '≤'} {amount}{verdict}"
 
     shown_ratio = "" if ratio is None else _digits(ratio)

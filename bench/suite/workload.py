@@ -10,6 +10,7 @@ from dataclasses import dataclass
 # Every system gets this many.
 CPUS = len(os.sched_getaffinity(0))
 ONLY_SERIES = "value"
+ROUNDS = 3
 
 # Takes a size, such as a number of tasks, and gives one value or several named ones.
 Round = Callable[[int], float | dict[str, float]]
@@ -19,12 +20,15 @@ Round = Callable[[int], float | dict[str, float]]
 class Workload:
     prepare: Callable[[], AbstractContextManager[Round]]
     full_size: int
-    quick_size: int
+    smoke_size: int
+    rounds: int
 
 
-def workload(*, full: int, quick: int) -> Callable[[Callable[[], Iterator[Round]]], Workload]:
+def workload(
+    *, full: int, smoke: int, rounds: int = ROUNDS
+) -> Callable[[Callable[[], Iterator[Round]]], Workload]:
     """For a generator that sets up, yields the function that measures one round, and cleans up."""
-    return lambda generator: Workload(contextmanager(generator), full, quick)
+    return lambda generator: Workload(contextmanager(generator), full, smoke, rounds)
 
 
 def check(actual: object, expected: object) -> None:

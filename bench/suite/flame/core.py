@@ -15,7 +15,7 @@ PREFIX = "bench/objects"
 PATCH_READS = 21
 
 
-@workload(full=100_000, quick=1000)
+@workload(full=100_000, smoke=1000)
 def session_run() -> Iterator[Round]:
     with running_cluster():
         service = {"command": sys.executable, "arguments": [doubling_service.__file__]}
@@ -29,7 +29,7 @@ def session_run() -> Iterator[Round]:
             yield rounds.task_rate(double_all)
 
 
-@workload(full=10, quick=1)
+@workload(full=10, smoke=1)
 def put_get() -> Iterator[Round]:
     with running_cluster():
         yield rounds.put_get(
@@ -56,12 +56,12 @@ def seconds_to_read_one_more(length: int) -> float:
     return watch.median()
 
 
-@workload(full=10_000, quick=200)
+@workload(full=10_000, smoke=200)
 def patch_read() -> Iterator[Round]:
     with running_cluster():
         yield lambda length: seconds_to_read_one_more(length) / seconds_to_read_one_more(100)
 
 
-@workload(full=7, quick=1)
+@workload(full=7, smoke=1)
 def import_time() -> Iterator[Round]:
     yield rounds.import_time("flamepy")

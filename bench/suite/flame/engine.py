@@ -20,13 +20,13 @@ def ping_rate(count: int) -> float:
     return float(fields["Throughput"])
 
 
-@workload(full=1_000_000, quick=10_000)
+@workload(full=1_000_000, smoke=10_000)
 def ping() -> Iterator[Round]:
     with running_cluster():
         yield ping_rate
 
 
-@workload(full=1000, quick=50)
+@workload(full=1000, smoke=50)
 def round_trip() -> Iterator[Round]:
     if not ROUND_TRIP_PROGRAM.exists():
         raise FileNotFoundError(f"{ROUND_TRIP_PROGRAM} is missing; `cargo build --release` makes it")
@@ -38,7 +38,7 @@ def round_trip() -> Iterator[Round]:
         yield measure
 
 
-@workload(full=5_000_000, quick=20_000)
+@workload(full=5_000_000, smoke=20_000)
 def long_run() -> Iterator[Round]:
     def measure(count: int) -> dict[str, float]:
         # A peak cannot be read twice, so each round has a new manager, warmed by a short run.
@@ -51,7 +51,7 @@ def long_run() -> Iterator[Round]:
     yield measure
 
 
-@workload(full=3000, quick=200)
+@workload(full=3000, smoke=200)
 def idle() -> Iterator[Round]:
     """A cluster that has done some work, and now has no session."""
     with new_cluster() as cluster:

@@ -70,7 +70,7 @@ def deployed(directory: Path) -> Iterator[Leases]:
             yield Leases(connection, server)
 
 
-@workload(full=7, quick=1)
+@workload(full=7, smoke=1)
 def new_lease() -> Iterator[Round]:
     with deployed(APP_DIRECTORY) as leases:
 
@@ -86,7 +86,7 @@ def new_lease() -> Iterator[Round]:
         yield measure
 
 
-@workload(full=1000, quick=50)
+@workload(full=1000, smoke=50)
 def lease_call() -> Iterator[Round]:
     with deployed(APP_DIRECTORY) as leases:
         session, _ = leases.open()
@@ -100,7 +100,7 @@ def app_asking_for_little() -> Path:
     return manifest.parent
 
 
-@workload(full=300, quick=5)
+@workload(full=300, smoke=5)
 def idle_leases() -> Iterator[Round]:
     with deployed(app_asking_for_little()) as leases:
         busy, _ = leases.open()

@@ -20,34 +20,34 @@ def new_runner() -> Iterator[Runner]:
         yield runner
 
 
-@workload(full=50_000, quick=1000)
+@workload(full=50_000, smoke=1000)
 def call_rate() -> Iterator[Round]:
     with new_runner() as runner:
         double = runner.service(tasks.double)
         yield rounds.task_rate(lambda numbers: runner.get([double(number) for number in numbers]))
 
 
-@workload(full=200_000, quick=2000)
+@workload(full=200_000, smoke=2000)
 def map_rate() -> Iterator[Round]:
     with new_runner() as runner:
         yield rounds.task_rate(runner.service(tasks.double).map)
 
 
-@workload(full=1000, quick=50)
+@workload(full=1000, smoke=50)
 def round_trip() -> Iterator[Round]:
     with new_runner() as runner:
         double = runner.service(tasks.double)
         yield rounds.round_trip(lambda number: double(number).get())
 
 
-@workload(full=1000, quick=50)
+@workload(full=1000, smoke=50)
 def stateful_call() -> Iterator[Round]:
     with new_runner() as runner:
         counter = runner.service(tasks.Counter())
         yield rounds.stateful_call(lambda amount: counter.add(amount).get())
 
 
-@workload(full=7, quick=1)
+@workload(full=7, smoke=1)
 def new_instance() -> Iterator[Round]:
     with new_runner() as runner:
         yield rounds.new_instance(
@@ -57,7 +57,7 @@ def new_instance() -> Iterator[Round]:
         )
 
 
-@workload(full=3, quick=1)
+@workload(full=3, smoke=1)
 def cold_start() -> Iterator[Round]:
     """The script starts the local cluster itself, each time in a home that has never had one."""
 

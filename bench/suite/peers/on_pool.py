@@ -5,24 +5,24 @@ from suite import rounds, tasks
 from suite.workload import CPUS, Round, workload
 
 
-@workload(full=5000, quick=200)
+@workload(full=5000, smoke=200)
 def task_rate() -> Iterator[Round]:
     with ProcessPoolExecutor(CPUS) as pool:
         # No `chunksize`: as on the other systems, each item is a task with an outcome of its own.
         yield rounds.task_rate(lambda numbers: pool.map(tasks.double, numbers))
 
 
-@workload(full=1000, quick=50)
+@workload(full=1000, smoke=50)
 def round_trip() -> Iterator[Round]:
     with ProcessPoolExecutor(CPUS) as pool:
         yield rounds.round_trip(lambda number: pool.submit(tasks.double, number).result())
 
 
-@workload(full=3, quick=1)
+@workload(full=3, smoke=1)
 def import_time() -> Iterator[Round]:
     yield rounds.import_time("concurrent.futures.process")
 
 
-@workload(full=3, quick=1)
+@workload(full=3, smoke=1)
 def cold_start() -> Iterator[Round]:
     yield rounds.cold_start("first_on_pool")
