@@ -37,12 +37,15 @@ def is_listening(port):
 
 
 _ports_given = set()
+# A port is free until its server starts, so each of pytest-xdist's processes has a range of its own.
+_PORTS_EACH = 20000 // int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+_FIRST_PORT = 12000 + _PORTS_EACH * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 
 
 def free_ports(count):
     """The first of `count` free ports in a row, below those that the kernel gives to connections."""
     while True:
-        first = 12000 + int.from_bytes(os.urandom(2), "big") % 20000
+        first = _FIRST_PORT + int.from_bytes(os.urandom(2), "big") % (_PORTS_EACH - count)
         ports = set(range(first, first + count))
         with contextlib.suppress(OSError), contextlib.ExitStack() as held:
             for port in ports:
