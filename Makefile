@@ -4,6 +4,8 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venvs/dev/bin
 UV := $(BIN)/uv
 FLAME_RS := --locked --manifest-path tests/conformance/flame-rs/Cargo.toml --target-dir target
+# It cannot share a crate with 0.6: they need different releases of one dependency.
+FLAME_RS_07 := --locked --manifest-path tests/conformance/flame-rs-0.7/Cargo.toml --target-dir target
 FUZZ_SECONDS ?= 30
 
 .PHONY: run build test lint bench soak fuzz system-packages
@@ -25,14 +27,17 @@ test: system-packages build .venvs/dev/tools .venvs/published/ready .venvs/infer
 		sdk/js/node_modules/.package-lock.json tests/js/node_modules/.package-lock.json
 	cargo test --locked --workspace
 	cargo build $(FLAME_RS)
+	cargo build $(FLAME_RS_07)
 	npm --prefix sdk/js run --silent build
 	$(BIN)/pytest
 
 lint: system-packages .venvs/dev/tools sdk/js/node_modules/.package-lock.json
 	cargo fmt --all --check
 	cargo fmt --manifest-path tests/conformance/flame-rs/Cargo.toml --check
+	cargo fmt --manifest-path tests/conformance/flame-rs-0.7/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	cargo clippy $(FLAME_RS) -- -D warnings
+	cargo clippy $(FLAME_RS_07) -- -D warnings
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy

@@ -1,17 +1,23 @@
 //! Run by hand it is a client that checks the cluster at FLAME_ENDPOINT. Run by a worker it is the service.
+//!
+//! `rate N` prints how many flmping tasks ran per second, and `state ID` the state of a session.
 
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use bytes::Bytes;
 use flame_rs::apis::{FlameError, SessionState, TaskOutput, TaskState};
-use flame_rs::client::{ApplicationAttributes, Task, TaskInformer};
+use flame_rs::client::{ApplicationAttributes, Connection, Session, Task, TaskInformer};
 use flame_rs::service::{FlameService, SessionContext, TaskContext};
 use flame_rs::{FlameMessage, SessionOptions};
 use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
 
 const APPLICATION: &str = "published-rust";
 /// All watched at once, on one connection.
 const TASKS: usize = 3000;
+/// Each task is a call and a stream of its own, so the rate comes from having many under way.
+const IN_FLIGHT: usize = 512;
 
 #[derive(Debug, PartialEq)]
 struct Text(String);
@@ -86,6 +92,37 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         return flame_rs::service::run(Prefixer::default()).await;
     }
     let cluster = flame_rs::client::connect(&std::env::var("FLAME_ENDPOINT")?).await?;
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [] => check(&cluster).await?,
+        ["rate", count] => rate(&cluster, count.parse()?).await?,
+        ["state", id] => println!("{}", cluster.get_session(&id.to_string()).await?.state),
+        _ => return Err("usage: published-flame-rs [rate N | state ID]".into()),
+    }
+    Ok(())
+}
+
+async fn ping(session: &Session) -> Result<(), FlameError> {
+    let reply = session.invoke::<_, Text>(()).await?.await?;
+    assert!(reply.unwrap().0.contains("Completed"));
+    Ok(())
+}
+
+async fn pings(session: &Session, count: usize) -> Result<Vec<()>, FlameError> {
+    stream::iter(0..count).map(|_| ping(session)).buffer_unordered(IN_FLIGHT).try_collect().await
+}
+
+async fn rate(cluster: &Connection, count: usize) -> Result<(), FlameError> {
+    let session = cluster.create_session_with("flmping").await?;
+    // Untimed, so that the instances have started.
+    pings(&session, IN_FLIGHT).await?;
+    let start = Instant::now();
+    pings(&session, count).await?;
+    println!("{:.0}", count as f64 / start.elapsed().as_secs_f64());
+    session.close().await
+}
+
+async fn check(cluster: &Connection) -> Result<(), FlameError> {
     cluster.register_application(APPLICATION.into(), application("first")).await?;
     assert!(cluster.register_application(APPLICATION.into(), application("again")).await.is_err());
     cluster.update_application(APPLICATION.into(), application("second")).await?;
