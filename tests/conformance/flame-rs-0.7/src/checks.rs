@@ -1,7 +1,6 @@
 //! Each check registers an application of its own. A `directory` is an empty one, for `meet` tasks.
 
 use std::path::Path;
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -9,6 +8,7 @@ use flame_rs::apis::{FlameContext, FlameError, SessionState, TaskState};
 use flame_rs::client::{ApplicationAttributes, SessionFilter, Task, TaskInformer};
 use flame_rs::{Connection, Session, SessionOptions, TaskOptions};
 use futures::future::{try_join, try_join_all};
+use stdng::new_ptr;
 
 use crate::Text;
 
@@ -107,11 +107,11 @@ pub async fn tasks(cluster: &Connection) -> Result {
     assert!(failed.error_message.unwrap().contains("cannot fly"));
     assert_eq!(session.list_tasks().await?.len(), TASKS + 6);
 
-    let states = Arc::new(Mutex::new(States::default()));
+    let states = new_ptr(States::default());
     for _ in 0..2 {
         session.watch_task(session.id.clone(), "1".into(), states.clone()).await?;
     }
-    assert_eq!(states.lock().unwrap().0, [TaskState::Succeed; 2]);
+    assert_eq!(states.lock().0, [TaskState::Succeed; 2]);
 
     let executors = cluster.list_executors().await?;
     let executor = executors.iter().find(|it| it.session_id.as_ref() == Some(&session.id)).unwrap();
@@ -217,7 +217,7 @@ pub async fn affinity(cluster: &Connection, directory: &str) -> Result {
 
     let task = session.create_task_with_options(None, near(&["a", "b"])).await?;
     assert_eq!(task.affinity, near(&["a", "b"]).affinity);
-    session.watch_task(session.id.clone(), task.id.clone(), Arc::new(Mutex::new(States::default()))).await?;
+    session.watch_task(session.id.clone(), task.id.clone(), new_ptr(States::default())).await?;
     assert_eq!(session.get_task(&task.id).await?.affinity, task.affinity);
     session.close().await
 }
