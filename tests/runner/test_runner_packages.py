@@ -57,6 +57,49 @@ def test_an_archive_holds_what_is_not_excluded_and_is_reproducible(project, tmp_
         assert b'dependencies = ["a", "b"]' in archive.extractfile("pyproject.toml").read()
 
 
+def test_an_edit_is_noticed_where_timestamps_are_too_coarse_to_show_it(project, tmp_path, monkeypatch):
+    write(project, {"edited.py": "VALUE = 1", "same.py": ""})
+    frozen = {str(path): os.lstat(path) for path in project.iterdir()}
+    packed = Project(project)
+    packed.pack(tmp_path / "archive", "app", [])
+    write(project, {"edited.py": "VALUE = 2"})
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "lstat", frozen.__getitem__)
+        edits = packed.edited_sources()
+    assert edits == {"edited.py": b"VALUE = 2"}
+
+
+def test_an_edit_is_not_hidden_by_the_package_s_bytecode(cluster, project):
+    write(project, {"edited.py": "VALUE = 1", "lib/edited.py": "VALUE = 1"})
+
+    def compile_for_good():
+        """Python trusts this bytecode always, as it does any other after an edit of one second and size."""
+        import compileall
+        from py_compile import PycInvalidationMode
+
+        mode = PycInvalidationMode.UNCHECKED_HASH
+        return compileall.compile_dir(os.environ["FLAME_APP_DIR"], force=True, invalidation_mode=mode)
+
+    def values():
+        import edited
+        import lib.edited
+
+        return edited.VALUE, lib.edited.VALUE
+
+    with Runner("compiled") as runner:
+        assert runner.service(compile_for_good)().get()
+        write(project, {"edited.py": "VALUE = 2", "lib/edited.py": "VALUE = 3"})
+        assert runner.service(values)().get() == (2, 3)
+
+
+def test_a_deleted_file_does_not_hide_the_one_that_replaces_it(cluster, project):
+    write(project, {"moved/__init__.py": "VALUE = 1"})
+    with Runner("moved") as runner:
+        (project / "moved/__init__.py").unlink()
+        write(project, {"moved.py": "VALUE = 2"})
+        assert runner.service(lambda: __import__("moved").VALUE)().get() == 2
+
+
 def test_a_huge_directory_is_refused_with_its_largest_entries(cluster, project):
     write(project, {"main.py": "", "checkpoints/last.pt": "", "video.mp4": ""})
     os.truncate(project / "checkpoints/last.pt", 3 << 30)

@@ -72,7 +72,10 @@ class Application:
             return Workspace.of_this_process()
         if project := _projects.get(self.name):
             inside = (os.path.relpath(entry or ".", project.root) for entry in (*sys.path, str(project.root)))
-            edits = {path: source.decode("latin-1") for path, source in project.edited_sources().items()}
+            edits = {
+                path: None if source is None else source.decode("latin-1")
+                for path, source in project.edited_sources().items()
+            }
             return Workspace(
                 [path for path in dict.fromkeys(inside) if project.has_directory(path)], None, edits
             )

@@ -2,12 +2,14 @@
 
 import fnmatch
 import gzip
+import hashlib
 import io
 import json
 import os
 import re
 import stat
 import tarfile
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -25,6 +27,8 @@ _LIMIT_VARIABLE = "FLAME_PACKAGE_MAX_MB"
 _DEFAULT_LIMIT_MB = 512
 # What an entry weighs beyond its content, so that a million empty files also count as huge.
 _ENTRY_BYTES = 4096
+# A file written this recently can be written again and keep its timestamp. FAT's step is 2 s.
+_RECENT_NS = 3 * 10**9
 
 
 class Project:
@@ -34,7 +38,10 @@ class Project:
         self.root = root
         patterns = [pattern.removeprefix("./").rstrip("/") for pattern in (*_ALWAYS_EXCLUDED, *excludes)]
         self._is_excluded = re.compile("|".join(map(fnmatch.translate, patterns))).match
+        self._recent_since = time.time_ns() - _RECENT_NS
         self._entries = dict(self._walk())
+        # Of the Python files whose timestamps are too recent to go by, as they were packed.
+        self._digests: dict[str, bytes] = {}
 
     def has_directory(self, relative: str) -> bool:
         return relative == "." or (relative in self._entries and (self.root / relative).is_dir())
@@ -55,15 +62,23 @@ class Project:
                 entry.size = len(settings)
                 tar.addfile(entry, io.BytesIO(settings))
 
-    def edited_sources(self) -> dict[str, bytes]:
-        """The Python files that have been changed or added since, by relative path."""
-        return {
-            relative: (self.root / relative).read_bytes()
-            for relative, status in self._walk()
-            if relative.endswith(".py")
-            and stat.S_ISREG(status.st_mode)
-            and _version(status) != _version(self._entries.get(relative))
+    def edited_sources(self) -> dict[str, bytes | None]:
+        """The Python files that differ from those packed, by relative path. None is for a deleted one."""
+        now = dict(self._walk())
+        edits: dict[str, bytes | None] = {
+            relative: None
+            for relative, status in self._entries.items()
+            if relative not in now and _is_source(relative, status)
         }
+        for relative, status in now.items():
+            digest = self._digests.get(relative)
+            if _is_source(relative, status) and (
+                digest or _version(status) != _version(self._entries.get(relative))
+            ):
+                source = (self.root / relative).read_bytes()
+                if hashlib.sha256(source).digest() != digest:
+                    edits[relative] = source
+        return edits
 
     def _completed_settings(self, name: str, dependencies: Sequence[str]) -> bytes | None:
         """A pyproject.toml for the archive, if the directory cannot be installed as it is."""
@@ -99,6 +114,11 @@ class Project:
     def _add(self, tar: tarfile.TarFile, relative: str, status: os.stat_result) -> None:
         entry = tarfile.TarInfo(relative)
         entry.mode = 0o755 if status.st_mode & stat.S_IXUSR else 0o644
+        if _is_source(relative, status) and status.st_ctime_ns >= self._recent_since:
+            source = (self.root / relative).read_bytes()
+            entry.size, self._digests[relative] = len(source), hashlib.sha256(source).digest()
+            tar.addfile(entry, io.BytesIO(source))
+            return
         if stat.S_ISREG(status.st_mode):
             with open(self.root / relative, "rb") as file:
                 entry.size = os.fstat(file.fileno()).st_size
@@ -127,6 +147,10 @@ class Project:
             "Run from a directory that holds only the code, list these under `package.excludes` "
             f"in flame.yaml, or raise {_LIMIT_VARIABLE}",
         )
+
+
+def _is_source(relative: str, status: os.stat_result) -> bool:
+    return relative.endswith(".py") and stat.S_ISREG(status.st_mode)
 
 
 def _version(status: os.stat_result | None) -> tuple[int, int, int] | None:

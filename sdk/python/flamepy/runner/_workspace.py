@@ -23,8 +23,8 @@ class Workspace:
 
     path: list[str] = field(default_factory=list)
     directory: str | None = None
-    # Files that were edited after the package was made. Latin-1 carries any bytes.
-    edits: dict[str, str] = field(default_factory=dict)
+    # Files that were edited, or with None deleted, after the package was made. Latin-1 carries any bytes.
+    edits: dict[str, str | None] = field(default_factory=dict)
     # The version of Python whose bytecode the session's object holds, if it holds any.
     bytecode: str | None = None
     # The caller's variables, on the local cluster only.
@@ -66,15 +66,19 @@ class Workspace:
         """The package is shared, so the edits go into a tree of links to it."""
         import shutil
         import tempfile
+        from importlib.util import cache_from_source
+        from pathlib import Path
 
         copy = tempfile.mkdtemp(prefix="edited-")
         shutil.copytree(package, copy, symlinks=True, copy_function=os.symlink, dirs_exist_ok=True)
         for relative, source in self.edits.items():
-            path = os.path.join(copy, relative)
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            with open(f"{path}.new", "wb") as file:
-                file.write(source.encode("latin-1"))
-            os.replace(f"{path}.new", path)
+            path = Path(copy, relative)
+            path.unlink(missing_ok=True)
+            # The package's bytecode would pass for that of an edit with the same size and whole second.
+            Path(cache_from_source(str(path))).unlink(missing_ok=True)
+            if source is not None:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(source.encode("latin-1"))
         return copy
 
 
