@@ -1,0 +1,123 @@
+// What each instance of a session worked on, and when.
+
+import { h } from './dom.js';
+import { clock, count, duration, plural } from './format.js';
+import { card, empty } from './widgets.js';
+
+const KEYS = [
+  ['good', 'Succeeded'],
+  ['warn', 'Some failed'],
+  ['bad', 'Failed'],
+  ['busy', 'Running'],
+];
+
+/** Returns a view of spans. `reveal(task)` is called when one is chosen. */
+export function timelinePanel(reveal, redraw) {
+  let pointed = null;
+  const isPointed = (span) =>
+    span.instance === pointed?.instance && span.first === pointed.first && span.start === pointed.start;
+  const point = (span) => {
+    if (span === pointed) return;
+    pointed = span;
+    redraw();
+  };
+
+  function lane(spans, start, length, now) {
+    const part = (at) => Math.max(0, at - start) / length;
+    const under = (event) => {
+      const { left, width } = event.currentTarget.getBoundingClientRect();
+      const at = start + ((event.clientX - left) / width) * length;
+      const distance = (span) => Math.max(span.start - at, at - (span.end ?? now), 0);
+      return spans.reduce((best, span) => (distance(span) <= distance(best) ? span : best));
+    };
+    const onkeydown = (event) => {
+      const index = spans.findIndex(isPointed);
+      const next = { ArrowLeft: index - 1, ArrowRight: index + 1, Home: 0, End: spans.length - 1 }[event.key];
+      if (event.key === 'Enter' && index >= 0) reveal(spans[index].first);
+      else if (next === undefined) return;
+      else point(spans[Math.max(0, next)] ?? pointed);
+      event.preventDefault();
+    };
+    const mark = (span) => {
+      const width = part(span.end ?? now) - part(span.start);
+      return h('span', {
+        class: `${tone(span)}${isPointed(span) ? ' pointed' : ''}`,
+        style: `left: ${part(span.start) * 100}%; width: ${Math.max(0, width) * 100}%`,
+      });
+    };
+    const [{ instance, node }] = spans;
+    return h(
+      'div.lane',
+      { key: instance },
+      h(
+        'div.label',
+        { title: `Instance ${instance} on ${node}` },
+        h('span.name', node),
+        h('span.quiet', `#${instance}`),
+      ),
+      h(
+        'div.track',
+        {
+          tabindex: 0,
+          role: 'group',
+          'aria-label': `Instance ${instance} on ${node}; the arrow keys read it, and Enter opens a task`,
+          onkeydown,
+          onfocus: () => spans.some(isPointed) || point(spans[0]),
+          onpointermove: (event) => point(under(event)),
+          onpointerleave: () => point(null),
+          onclick: (event) => reveal(under(event).first),
+        },
+        spans.map(mark),
+      ),
+    );
+  }
+
+  return (spans, now) => {
+    if (!spans.length) {
+      const advice =
+        'Tasks appear here as they run. A timeline is kept for recent sessions, until the manager restarts.';
+      return card('Timeline', null, empty('overview', 'No timeline', advice));
+    }
+    const start = Math.min(...spans.map((span) => span.start));
+    const length = Math.max(1, ...spans.map((span) => (span.end ?? now) - start));
+    const lanes = Map.groupBy(
+      spans.toSorted((a, b) => a.start - b.start),
+      (span) => span.instance,
+    );
+    const current = spans.find(isPointed);
+    return card(
+      'Timeline',
+      h(
+        'div.legend',
+        KEYS.map(([name, label]) => h('span.key', { class: name }, label)),
+      ),
+      h(
+        'div.timeline',
+        [...lanes.values()].map((it) => lane(it, start, length, now)),
+      ),
+      h(
+        'div.axis.under-lanes',
+        [0, 1, 2, 3, 4].map((it) => h('span', it ? `+${duration((length * it) / 4)}` : clock(start))),
+      ),
+      h(
+        'footer.quiet',
+        { role: 'status' },
+        current
+          ? describe(current, now)
+          : `${plural(lanes.size, 'instance')}. Quick tasks are drawn together; choose a bar to see its tasks.`,
+      ),
+    );
+  };
+}
+
+function tone({ end, failed, count }) {
+  if (failed) return failed === count ? 'bad' : 'warn';
+  return end === null ? 'busy' : 'good';
+}
+
+function describe(span, now) {
+  const what = span.count > 1 ? `${plural(span.count, 'task')} from` : 'Task';
+  const took = `${span.end === null ? 'running for' : 'took'} ${duration((span.end ?? now) - span.start)}`;
+  const failed = span.failed ? `, ${count(span.failed)} failed` : '';
+  return `${what} ${count(span.first)} on ${span.node}: started at ${clock(span.start)}, ${took}${failed}`;
+}
