@@ -25,15 +25,17 @@ export function callPanel({ redraw, refresh }) {
   const setup = jsonField('setup', 'Setup', 'A JSON object, given to the app when its process starts.');
   let [task, lease, refusal, isSending] = [null, null, null, false];
 
-  async function load({ versions, current }) {
-    const name = callName(versions.find((it) => it.version === chosen.version) ?? current);
+  const target = ({ versions, current }) => versions.find((it) => it.version === chosen.version) ?? current;
+
+  async function load(group) {
+    const name = callName(target(group));
     const followed = task;
     const [app, update] = await Promise.all([
       get(`/apps/${name.split('/').map(encodeURIComponent).join('/')}`),
       followed && !isOver(followed) ? get(route`/tasks/${followed.id}`) : followed,
     ]);
     if (task === followed) task = update;
-    return { name, ...app.version };
+    return app.version;
   }
 
   async function attempt(request) {
@@ -63,15 +65,16 @@ export function callPanel({ redraw, refresh }) {
     return h('label.field', { key: name }, h('span', label), h('select', { onchange }, options.map(option)));
   }
 
-  function form(group, { name, id, functions, default_function }) {
+  function form(group, { functions, default_function }) {
     const names = Object.keys(functions);
     const called = [chosen.function, default_function, names[0]].find((it) => names.includes(it));
-    const input = schemaForm(functions[called]?.input_schema ?? {});
+    const schema = functions[called]?.input_schema ?? {};
+    const input = schemaForm(schema);
     const onsubmit = (event) => {
       event.preventDefault();
       const { elements } = event.target;
       const body = objectText([
-        ['app', JSON.stringify(name)],
+        ['app', JSON.stringify(callName(target(group)))],
         ['function', JSON.stringify(called)],
         ['input', input.read(elements)],
         ['setup', setup.read(elements)],
@@ -104,12 +107,12 @@ export function callPanel({ redraw, refresh }) {
             'Version',
             'version',
             group.versions.map((it) => [it.version, it.version]),
-            id,
+            target(group).version,
           ),
         select('Run in', 'session', places, chosen.session),
       ),
       group.current.version && functions[called]?.description && h('p.quiet', functions[called].description),
-      h('div.fields', { key: `${name}:${called}` }, input.view),
+      h('div.fields', { key: JSON.stringify(schema) }, input.view),
       h('details', h('summary', 'Setup values'), setup.view),
       h(
         'div.tools',
