@@ -44,7 +44,8 @@ lint: system-packages .venvs/dev/tools sdk/js/node_modules/.package-lock.json
 	npm --prefix sdk/js run --silent build
 	npm --prefix sdk/js run --silent lint
 
-bench: system-packages build .venvs/dev/tools .venvs/bench/ready
+bench: system-packages build .venvs/dev/tools .venvs/bench/ready .venvs/published/ready
+	cargo build --release $(FLAME_RS)
 	$(BIN)/python bench/run.py
 
 soak: system-packages build .venvs/dev/tools

@@ -13,7 +13,8 @@ BENCH = Path(__file__).resolve().parent.parent
 PEER_PYTHON = BENCH.parent / ".venvs/bench/bin/python"
 # The only way in which a peer is ever run.
 PEER_COMMAND = [str(BENCH / "loopback-only"), str(PEER_PYTHON)]
-LIMIT_SECONDS = 240
+PEER_PACKAGES = {"Ray": "ray", "Dask": "distributed", "HyperQueue": "hyperqueue"}
+LIMIT_SECONDS = 150
 STOP_SECONDS = 20
 LOG_LINES_SHOWN = 25
 
@@ -24,8 +25,12 @@ class Failed(Exception):
     pass
 
 
+def is_peer(workload: str) -> bool:
+    return workload.startswith("peers.")
+
+
 def measure(workload: str, smoke: bool) -> Series:
-    python = PEER_COMMAND if workload.startswith("peers.") else [sys.executable]
+    python = PEER_COMMAND if is_peer(workload) else [sys.executable]
     with tempfile.TemporaryDirectory(prefix="bench-", ignore_cleanup_errors=True) as scratch:
         result, log = Path(scratch, "result.json"), Path(scratch, "output.log")
         command = [*python, "-m", "suite.measure", workload, "smoke" if smoke else "full", str(result)]
@@ -43,11 +48,12 @@ def peer_versions() -> dict[str, str]:
             "the peers are not installed; from the repository's root, run\n"
             "  uv venv .venvs/bench && uv pip install --python .venvs/bench -r bench/requirements.txt"
         )
-    program = "from importlib.metadata import version; print(version('ray'), version('distributed'))"
-    done = subprocess.run([*PEER_COMMAND, "-c", program], capture_output=True, text=True, timeout=60)
+    program = "import sys; from importlib.metadata import version; print(*map(version, sys.argv[1:]))"
+    command = [*PEER_COMMAND, "-c", program, *PEER_PACKAGES.values()]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
     if done.returncode != 0:
         raise Failed(f"cannot run the peers under bench/loopback-only:\n{done.stderr.strip()}")
-    return dict(zip(("Ray", "Dask"), done.stdout.split(), strict=True))
+    return dict(zip(PEER_PACKAGES, done.stdout.split(), strict=True))
 
 
 def _environment(scratch: str) -> dict[str, str]:

@@ -1,128 +1,103 @@
-"""The table, and the machine that it holds for."""
+"""Rows as Markdown."""
 
-import os
-import platform
-import re
-import statistics
-import subprocess
-import tempfile
-from dataclasses import dataclass
-from importlib.metadata import version
-from pathlib import Path
+import math
+from collections import Counter
+from collections.abc import Iterable
 
-from suite.figures import PEERS, Figure, Unit
-from suite.launch import Series
-from suite.workload import CPUS, ONLY_SERIES, ROUNDS
+from suite.figures import FLAME, PEERS, Unit
+from suite.results import Row
 
-SYSTEMS = ("Flame", *PEERS)
-LEGEND = (
-    f"Each value is the median of {ROUNDS} rounds after a warm-up, and every result is checked. Ray, Dask "
-    "and Pool (`ProcessPoolExecutor`) run their nearest equivalent from Python, one task for each item; "
-    "a lease is compared with an actor. Only Flame records its tasks on disk."
-)
-QUICK_WARNING = "**A smoke run: one round, at sizes far below those in the titles. The values mean little.**"
+SMOKE_WARNING = "**A smoke run: one round, at sizes far below those in the titles. The values mean little.**"
 
 
-@dataclass
-class Row:
-    figure: Figure
-    # By system. One whose workload failed is missing.
-    rounds: dict[str, list[float]]
-
-    @classmethod
-    def of(cls, figure: Figure, results: dict[str, Series]) -> "Row":
-        rounds = {
-            system: results[workload][figure.series if system == "Flame" else ONLY_SERIES]
-            for system, workload in figure.workloads().items()
-            if workload in results
-        }
-        return cls(figure, rounds)
-
-    def median(self, system: str) -> float | None:
-        return statistics.median(self.rounds[system]) if system in self.rounds else None
-
-    def ratio(self) -> float | None:
-        flame, ray = self.median("Flame"), self.median("Ray")
-        return flame / ray if flame is not None and ray else None
-
-    def meets(self, bound: float) -> bool | None:
-        value = self.ratio() if self.figure.against_ray else self.median("Flame")
-        if value is None:
-            return None
-        return value >= bound if self.figure.more_is_better else value <= bound
-
-    def as_json(self) -> dict[str, object]:
-        figure = self.figure
-        return {
-            "name": figure.name,
-            "unit": figure.unit,
-            "rounds": self.rounds,
-            "medians": {system: self.median(system) for system in figure.workloads()},
-            "ratio_to_ray": self.ratio(),
-            "bounds_are_ratios": figure.against_ray,
-            "required": figure.required,
-            "target": figure.target,
-            "meets_required": self.meets(figure.required),
-        }
+def tables(rows: list[Row]) -> str:
+    beside_ray = [row for row in rows if row.figure.is_beside_ray]
+    others = [row for row in rows if not row.figure.is_beside_ray]
+    parts = [
+        _table(
+            ["Workload", FLAME, *PEERS, "Flame / Ray", "Required", "Aim"],
+            ([row.figure.title, *_values(row, FLAME, *PEERS), *_verdicts(row)] for row in beside_ray),
+        ),
+        _table(
+            ["Workload", FLAME, "Beside", "Ratio", "Required", "Aim"],
+            ([row.figure.title, *_values(row, FLAME), _peers(row), *_verdicts(row)] for row in others),
+        ),
+        _warning(rows),
+        _settings(rows),
+    ]
+    return "\n\n".join(filter(None, parts))
 
 
-def markdown(rows: list[Row], setting: dict[str, str], smoke: bool) -> str:
-    header = ["Workload", *SYSTEMS, "Flame / Ray", "Required", "Target"]
-    lines = [header, *(_cells(row, smoke) for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    table = "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
-    facts = "\n".join(f"- {name}: {value}" for name, value in setting.items())
-    return "\n\n".join([table, QUICK_WARNING if smoke else LEGEND, facts])
+def headlines(rows: list[Row]) -> str:
+    cells = ([row.figure.headline, *_values(row, FLAME, "Ray")] for row in rows if row.figure.headline)
+    return "\n\n".join(filter(None, [_table(["Workload", FLAME, "Ray"], cells), _warning(rows)]))
 
 
-def describe_setting(peer_versions: dict[str, str]) -> dict[str, str]:
-    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
-    # A flush costs nothing on tmpfs, so a reader has to know where the store was.
-    disk = subprocess.check_output(["df", "--output=fstype", tempfile.gettempdir()], text=True).split()[-1]
-    versions = {"Flame": version("flamepy"), **peer_versions, "Python": platform.python_version()}
-    return {
-        "Hardware": f"{CPUS} CPUs ({model[1] if model else platform.machine()}), {memory:.0f} GiB of memory",
-        "System": f"Linux {platform.release()}, state on {disk}, load {os.getloadavg()[0]:.1f} at the start",
-        "Versions": ", ".join(f"{name} {number}" for name, number in versions.items()),
-    }
-
-
-def _cells(row: Row, smoke: bool) -> list[str]:
-    figure, ratio = row.figure, row.ratio()
-
-    def value(system: str) -> str:
-        if (median := row.median(system)) is not None:
-            return _show(median, figure.unit)
-        return "failed" if system in figure.workloads() else ""
-
-    def bound(limit: float | None) -> str:
-        if limit is None:
-            return ""
-        amount = f"{limit:g} of Ray" if figure.against_ray else _show(limit, figure.unit)
-        verdict = {True: ", met", False: ", **missed**", None: ""}[None if smoke else row.meets(limit)]
-        return f"{'≥' if figure.more_is_better else '≤'} {amount}{verdict}"
-
-    shown_ratio = "" if ratio is None else _digits(ratio)
-    return [figure.title, *map(value, SYSTEMS), shown_ratio, bound(figure.required), bound(figure.target)]
-
-
-def _show(value: float, unit: Unit) -> str:
-    match unit:
-        case "tasks/s":
-            return f"{_digits(value)}/s"
-        case "seconds":
-            return f"{_digits(value * 1000)} ms"
-        case "bytes":
-            return f"{_digits(value / 1e6)} MB"
-        case "share":
-            return f"{_digits(value * 100)}%"
-        case "times":
-            return f"{_digits(value)} times"
-
-
-def _digits(value: float) -> str:
+def digits(value: float) -> str:
     """Three significant ones."""
     rounded = float(f"{value:.3g}")
     return f"{rounded:,.0f}" if rounded >= 1000 else f"{rounded:g}"
+
+
+def _table(header: list[str], cells: Iterable[list[str]]) -> str:
+    head, *body = (f"| {' | '.join(line)} |" for line in (header, *cells))
+    return "\n".join([head, "|---" * len(header) + "|", *body]) if body else ""
+
+
+def _warning(rows: list[Row]) -> str:
+    return SMOKE_WARNING if any(row.is_smoke for row in rows) else ""
+
+
+def _settings(rows: list[Row]) -> str:
+    """Those of the run that gave most rows, then how each other run differs."""
+    runs = [run for run, _ in Counter(tuple(row.setting.items()) for row in rows).most_common()]
+    lines = [f"- {name}: {value}" for run in runs[:1] for name, value in run]
+    for run in runs[1:]:
+        names = ", ".join(f"`{row.figure.name}`" for row in rows if row.setting == dict(run))
+        differences = "; ".join(value for name, value in run if (name, value) not in runs[0])
+        lines.append(f"- Run apart, with their own peers: {names} ({differences})")
+    return "\n".join(lines)
+
+
+def _values(row: Row, *systems: str) -> list[str]:
+    def value(system: str) -> str:
+        if (median := row.median(system)) is not None:
+            return _show(median, row.figure.unit)
+        return "failed" if system in row.figure.systems() else ""
+
+    return [value(system) for system in systems]
+
+
+def _peers(row: Row) -> str:
+    return ", ".join(f"{peer}: {_values(row, peer)[0]}" for peer in row.figure.peers)
+
+
+def _verdicts(row: Row) -> list[str]:
+    figure, ratio, margin = row.figure, row.ratio(), row.margin()
+
+    def bound(limit: float | None, missed: str) -> str:
+        if limit is None:
+            return ""
+        amount = digits(limit) if figure.relative else _show(limit, figure.unit)
+        verdict = {True: ", met", False: f", {missed}", None: ""}[row.meets(limit)]
+        return f"{'≥' if figure.more_is_better else '≤'} {amount}{verdict}"
+
+    shown = "" if ratio is None else digits(ratio) + ("" if margin is None else f" ± {margin:.2f}")
+    return [shown, bound(figure.required, "**missed**"), bound(figure.target, "not met")]
+
+
+def _show(value: float, unit: Unit) -> str:
+    if math.isinf(value):
+        return "not reached"
+    match unit:
+        case "tasks/s":
+            return f"{digits(value)}/s"
+        case "seconds":
+            scale, name = (1e6, "µs") if value < 2e-4 else (1e3, "ms") if value < 1 else (1, "s")
+            return f"{digits(value * scale)} {name}"
+        case "bytes":
+            return f"{digits(value / 1e6)} MB"
+        case "share":
+            return f"{digits(value * 100)}%"
+        case "times":
+            return f"{digits(value)} times"

@@ -1,11 +1,14 @@
 """The timed loops. Every system goes through the same ones, and supplies only its own calls."""
 
 import itertools
+import os
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 from suite.tasks import double
@@ -14,6 +17,8 @@ from suite.workload import Round, Stopwatch, check
 ARRAY_BYTES = 100 << 20
 # Lets the last process or object go away before the next is timed.
 SETTLE_SECONDS = 0.1
+PAYLOADS = {"1k": 1 << 10, "64k": 64 << 10, "1m": 1 << 20}
+PAYLOAD_BYTES_IN_ALL = 128 << 20
 
 Handle = TypeVar("Handle")
 
@@ -31,6 +36,30 @@ def task_rate(double_all: Callable[[range], Iterable[int]]) -> Round:
     return measure
 
 
+def payloads(echo_all: Callable[[list[bytes]], Iterable[bytes]]) -> Round:
+    def rate(size: int, count: int) -> float:
+        # Each is different, so that none can be sent as a reference to another.
+        sent = [os.urandom(size) for _ in range(min(count, PAYLOAD_BYTES_IN_ALL // size))]
+        watch = Stopwatch()
+        with watch:
+            received = list(echo_all(sent))
+        check(received == sent, True)
+        return len(sent) / watch.median()
+
+    return lambda count: {name: rate(size, count) for name, size in PAYLOADS.items()}
+
+
+def in_turns(**sides: Callable[[int], float]) -> Round:
+    """Measures each side in every round, in an order that flips, so that a drift favours neither."""
+    names = list(sides)
+
+    def measure(size: int) -> dict[str, float]:
+        names.reverse()
+        return {name: sides[name](size) for name in names}
+
+    return measure
+
+
 def round_trip(double_one: Callable[[int], int]) -> Round:
     def measure(count: int) -> float:
         watch = Stopwatch()
@@ -39,6 +68,25 @@ def round_trip(double_one: Callable[[int], int]) -> Round:
                 value = double_one(number)
             check(value, double(number))
         return watch.median()
+
+    return measure
+
+
+def flooded_round_trip(flood: Callable[[int], object], double_one: Callable[[int], int]) -> Round:
+    """The 99th percentile of the calls made while `flood` has another process run that many tasks."""
+
+    def measure(count: int) -> float:
+        watch = Stopwatch()
+        with ThreadPoolExecutor(1) as thread:
+            flooding = thread.submit(flood, count)
+            for number in itertools.count():
+                with watch:
+                    value = double_one(number)
+                check(value, double(number))
+                if flooding.done():
+                    break
+            flooding.result()
+        return watch.percentile(99)
 
     return measure
 
@@ -122,5 +170,24 @@ def cold_start(script: str, reset: Callable[[], object] | None = None) -> Round:
             if reset:
                 reset()
         return watch.median()
+
+    return measure
+
+
+def training(script: Path, reset: Callable[[], object] | None = None) -> Round:
+    """A whole program that prints `iteration N: mean reward R` as it learns."""
+
+    def measure(iterations: int) -> dict[str, float]:
+        iterations = max(iterations, 2)
+        command = [sys.executable, "-u", str(script), f"--iterations={iterations}"]
+        watch = Stopwatch()
+        with watch, subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+            lines = [(time.perf_counter(), line) for line in process.stdout or () if "mean reward" in line]
+        check((len(lines), process.returncode), (iterations, 0))
+        (began, first), (ended, last) = lines[0], lines[-1]
+        check(float(last.split()[-1]) > float(first.split()[-1]), True)
+        if reset:
+            reset()
+        return {"whole": watch.median(), "loop": ended - began}
 
     return measure

@@ -1,8 +1,23 @@
-"""What the workers run. It imports nothing, so that no system is timed importing the harness."""
+"""What the workers run. It imports nothing of the harness, so that no system is timed doing so."""
+
+from time import thread_time
 
 
 def double(number: int) -> int:
     return 2 * number
+
+
+def double_slowly(job: tuple[int, float]) -> int:
+    """Takes a number and the CPU time to use, however fast the core is and however often it is taken away."""
+    number, seconds = job
+    until = thread_time() + seconds
+    while thread_time() < until:
+        pass
+    return 2 * number
+
+
+def echo(payload: bytes) -> bytes:
+    return payload
 
 
 class Counter:

@@ -1,12 +1,15 @@
 """What a workload is, and what they all measure and check with."""
 
+import math
 import os
 import statistics
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
+ROOT = Path(__file__).resolve().parents[2]
 # Every system gets this many.
 CPUS = len(os.sched_getaffinity(0))
 ONLY_SERIES = "value"
@@ -50,3 +53,6 @@ class Stopwatch:
 
     def median(self) -> float:
         return statistics.median(self._laps)
+
+    def percentile(self, percent: int) -> float:
+        return sorted(self._laps)[math.ceil(len(self._laps) * percent / 100) - 1]

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from suite.workload import CPUS
+from suite.workload import ROOT as ROOT
 
-ROOT = Path(__file__).resolve().parents[3]
 COMMANDS = Path(sys.executable).parent
 RESOURCES = ("--resources", f"cpu={CPUS}")
 API_KEY = "key-for-benchmarks"
@@ -24,19 +24,35 @@ WAIT_SECONDS = 60
 class Cluster:
     """Runs nothing until asked. This process and its children are its clients."""
 
-    def __init__(self, stack: contextlib.ExitStack) -> None:
+    def __init__(self, stack: contextlib.ExitStack, tls: bool = False) -> None:
         self._stack = stack
         self._home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.port = _free_ports(3)
-        endpoint, cache = f"http://127.0.0.1:{self.port}", f"grpc://127.0.0.1:{self.port + 2}"
-        sections = {"cluster": {"endpoint": endpoint}, "cache": {"endpoint": cache}}
+        http, grpc = ("https", "grpcs") if tls else ("http", "grpc")
+        self.endpoint, cache = f"{http}://127.0.0.1:{self.port}", f"{grpc}://127.0.0.1:{self.port + 2}"
+        sections: dict[str, dict[str, object]] = {
+            "cluster": {"endpoint": self.endpoint},
+            "cache": {"endpoint": cache},
+        }
+        self._variables = {
+            "FLAME_HOME": str(self._home),
+            "FLAME_ENDPOINT": self.endpoint,
+            "FLAME_CACHE_ENDPOINT": cache,
+        }
+        if tls:
+            run("flame", "adm", "certs", "init", "--dir", self._home / "certs")
+            sections["cluster"]["tls"], sections["cache"]["tls"] = self._tls("manager"), self._tls("cache")
+            self._variables |= {f"FLAME_{name.upper()}": path for name, path in self._tls("admin").items()}
+        else:
+            self._variables["FLAME_API_KEY"] = API_KEY
         (self._home / "flame-cluster.yaml").write_text(json.dumps(sections))
-        os.environ.update(
-            FLAME_HOME=str(self._home),
-            FLAME_ENDPOINT=endpoint,
-            FLAME_CACHE_ENDPOINT=cache,
-            FLAME_API_KEY=API_KEY,
-        )
+        self.use()
+
+    def use(self) -> None:
+        """Makes it the one that clients go to. A new one already is."""
+        for name in ("FLAME_API_KEY", "FLAME_CA_FILE", "FLAME_CERT_FILE", "FLAME_KEY_FILE"):
+            os.environ.pop(name, None)
+        os.environ.update(self._variables)
 
     def up(self) -> int:
         """Starts everything in one process, and returns its id."""
@@ -47,11 +63,18 @@ class Cluster:
     def up_apart(self) -> int:
         """Starts a process for each server, and returns the manager's id."""
         self._start(("cache",), lambda: _is_listening(self.port + 2))
-        manager = self._start(("manager",), lambda: _is_listening(self.port + 1))
+        manager = self.start_manager()
         self._start(
             ("worker", *RESOURCES), lambda: json.loads(run("flame", "status", "-ojson"))["ready_nodes"]
         )
         return manager
+
+    def start_manager(self) -> int:
+        return self._start(("manager",), lambda: _is_listening(self.port + 1))
+
+    def _tls(self, role: str) -> dict[str, str]:
+        names = {"cert_file": f"{role}.crt", "key_file": f"{role}.key", "ca_file": "ca.crt"}
+        return {key: str(self._home / "certs" / name) for key, name in names.items()}
 
     def _start(self, arguments: tuple[str, ...], is_ready: Callable[[], object]) -> int:
         process = self._stack.enter_context(subprocess.Popen([str(COMMANDS / "flame"), *arguments]))
@@ -63,9 +86,9 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def new_cluster() -> Iterator[Cluster]:
+def new_cluster(tls: bool = False) -> Iterator[Cluster]:
     with contextlib.ExitStack() as stack:
-        yield Cluster(stack)
+        yield Cluster(stack, tls)
 
 
 @contextlib.contextmanager
@@ -77,6 +100,13 @@ def running_cluster() -> Iterator[None]:
 
 def run(command: str, *arguments: object) -> str:
     return subprocess.check_output([str(COMMANDS / command), *map(str, arguments)], text=True)
+
+
+def built(path: str) -> Path:
+    """Something under the repository's root that is not part of the package."""
+    if not (ROOT / path).exists():
+        raise FileNotFoundError(f"{ROOT / path} is missing; `make bench` makes it")
+    return ROOT / path
 
 
 def wait_until(condition: Callable[[], object], what: str) -> None:

@@ -1,6 +1,5 @@
 """flamepy's sessions of bytes, and its object cache."""
 
-import sys
 from collections.abc import Iterator
 
 import flamepy
@@ -8,7 +7,7 @@ from flamepy.cache import delete_objects, get_object, patch_object, put_object
 
 from suite import rounds
 from suite.flame.cluster import running_cluster
-from suite.scripts import doubling_service
+from suite.scripts import doubling_client
 from suite.workload import Round, Stopwatch, check, workload
 
 PREFIX = "bench/objects"
@@ -18,15 +17,9 @@ PATCH_READS = 21
 @workload(full=100_000, smoke=1000)
 def session_run() -> Iterator[Round]:
     with running_cluster():
-        service = {"command": sys.executable, "arguments": [doubling_service.__file__]}
-        flamepy.register_application("double", service)
-        with flamepy.create_session("double") as session:
-
-            def double_all(numbers: range) -> list[int]:
-                futures = [session.run(b"%d" % number) for number in numbers]
-                return [int(future.result() or b"") for future in futures]
-
-            yield rounds.task_rate(double_all)
+        doubling_client.register()
+        with flamepy.create_session(doubling_client.APPLICATION) as session:
+            yield doubling_client.task_rate(session)
 
 
 @workload(full=10, smoke=1)

@@ -7,15 +7,13 @@ import time
 from collections.abc import Iterator
 
 from suite.flame import processes
-from suite.flame.cluster import ROOT, new_cluster, run, running_cluster, wait_until
+from suite.flame.cluster import built, new_cluster, run, running_cluster, wait_until
 from suite.workload import Round, check, workload
 
-ROUND_TRIP_PROGRAM = ROOT / "target/release/round-trip"
 
-
-def ping_rate(count: int) -> float:
+def ping_rate(count: int, *flags: str) -> float:
     """By flmping's own clock, which runs from the first submission to the last result."""
-    fields = dict(re.findall(r"^(\w+): +(\S+)", run("flmping", "-p", "-t", count), re.MULTILINE))
+    fields = dict(re.findall(r"^(\w+): +(\S+)", run("flmping", "-p", "-t", count, *flags), re.MULTILINE))
     check(fields["Succeeded"], f"{count}/{count}")
     return float(fields["Throughput"])
 
@@ -28,30 +26,16 @@ def ping() -> Iterator[Round]:
 
 @workload(full=1000, smoke=50)
 def round_trip() -> Iterator[Round]:
-    if not ROUND_TRIP_PROGRAM.exists():
-        raise FileNotFoundError(f"{ROUND_TRIP_PROGRAM} is missing; `cargo build --release` makes it")
+    program = built("target/release/round-trip")
 
     def measure(count: int) -> float:
-        return float(json.loads(subprocess.check_output([ROUND_TRIP_PROGRAM, str(count)]))["median_seconds"])
+        return float(json.loads(subprocess.check_output([program, str(count)]))["median_seconds"])
 
     with running_cluster():
         yield measure
 
 
-@workload(full=5_000_000, smoke=20_000)
-def long_run() -> Iterator[Round]:
-    def measure(count: int) -> dict[str, float]:
-        # A peak cannot be read twice, so each round has a new manager, warmed by a short run.
-        with new_cluster() as cluster:
-            manager = cluster.up_apart()
-            ping_rate(count // 100)
-            short, long = (tasks / ping_rate(tasks) for tasks in (count // 10, count))
-            return {"growth": long / short, "peak": processes.peak_memory(manager)}
-
-    yield measure
-
-
-@workload(full=3000, smoke=200)
+@workload(full=3000, smoke=200, rounds=1)
 def idle() -> Iterator[Round]:
     """A cluster that has done some work, and now has no session."""
     with new_cluster() as cluster:

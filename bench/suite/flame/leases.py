@@ -5,7 +5,7 @@ import re
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
@@ -21,6 +21,8 @@ HEADERS = {"Authorization": f"Bearer {API_KEY}", "Content-Type": "application/js
 COMPLETED = 10
 # The app asks for 256 MB, and 300 times that does not fit on a small machine.
 LITTLE_MEMORY = 16_000_000
+# Long enough for the worker to have started the next sandbox ahead.
+SANDBOX_AHEAD_SECONDS = 1
 
 
 class Leases:
@@ -34,6 +36,15 @@ class Leases:
         check(task["output"]["setups"], 1)
         return task["session_id"], task["output"]["pid"]
 
+    def median_start(self, count: int, pause: float) -> float:
+        watch = Stopwatch()
+        for _ in range(count):
+            time.sleep(pause)
+            with watch:
+                session, _ = self.open()
+            self.end(session)
+        return watch.median()
+
     def median_call(self, session: str, count: int) -> float:
         watch = Stopwatch()
         for number in range(count):
@@ -44,15 +55,15 @@ class Leases:
         return watch.median()
 
     def end(self, session: str) -> None:
-        self._request("DELETE", f"/sessions/{session}")
+        self.request("DELETE", f"/sessions/{session}")
 
     def _run(self, **fields: object) -> Any:
         body = json.dumps({"app": "lease-demo", "wait": True, **fields}).encode()
-        task = json.loads(self._request("POST", "/apps/run", body))["data"]
+        task = json.loads(self.request("POST", "/apps/run", body))["data"]
         check((task["status"], task["error"]), (COMPLETED, None))
         return task
 
-    def _request(self, method: str, path: str, body: bytes | None = None) -> bytes:
+    def request(self, method: str, path: str, body: bytes | None = None) -> bytes:
         self._connection.request(method, path, body, HEADERS)
         response = self._connection.getresponse()
         reply = response.read()
@@ -70,20 +81,32 @@ def deployed(directory: Path) -> Iterator[Leases]:
             yield Leases(connection, server)
 
 
+def changed_app(change: Callable[[str], str]) -> Path:
+    """A copy with another inf.yml."""
+    copy = shutil.copytree(APP_DIRECTORY, Path(tempfile.mkdtemp(), "app"))
+    manifest = Path(copy, "inf.yml")
+    manifest.write_text(change(manifest.read_text()))
+    return manifest.parent
+
+
 @workload(full=7, smoke=1)
 def new_lease() -> Iterator[Round]:
     with deployed(APP_DIRECTORY) as leases:
+        yield lambda count: leases.median_start(count, SETTLE_SECONDS)
 
-        def measure(count: int) -> float:
-            watch = Stopwatch()
-            for _ in range(count):
-                with watch:
-                    session, _ = leases.open()
-                leases.end(session)
-                time.sleep(SETTLE_SECONDS)
-            return watch.median()
 
-        yield measure
+@workload(full=7, smoke=1, rounds=1)
+def new_sandboxed_lease() -> Iterator[Round]:
+    with deployed(changed_app(lambda manifest: f"{manifest}\nisolation: sandbox\n")) as leases:
+        session, _ = leases.open()
+        check(
+            json.loads(leases.request("GET", f"/cluster/sessions/{session}"))["data"]["isolation"], "sandbox"
+        )
+        leases.end(session)
+        yield lambda count: {
+            "paused": leases.median_start(count, SANDBOX_AHEAD_SECONDS),
+            "burst": leases.median_start(count, 0),
+        }
 
 
 @workload(full=1000, smoke=50)
@@ -93,16 +116,10 @@ def lease_call() -> Iterator[Round]:
         yield lambda count: leases.median_call(session, count)
 
 
-def app_asking_for_little() -> Path:
-    copy = shutil.copytree(APP_DIRECTORY, Path(tempfile.mkdtemp(), "app"))
-    manifest = Path(copy, "inf.yml")
-    manifest.write_text(re.sub(r"\bram: \d+", f"ram: {LITTLE_MEMORY}", manifest.read_text()))
-    return manifest.parent
-
-
-@workload(full=300, smoke=5)
+@workload(full=300, smoke=5, rounds=1)
 def idle_leases() -> Iterator[Round]:
-    with deployed(app_asking_for_little()) as leases:
+    app = changed_app(lambda manifest: re.sub(r"\bram: \d+", f"ram: {LITTLE_MEMORY}", manifest))
+    with deployed(app) as leases:
         busy, _ = leases.open()
 
         def measure(count: int) -> dict[str, float]:

@@ -30,6 +30,10 @@ def peak_memory(pid: int) -> int:
     return _bytes_in(f"/proc/{pid}/status", "VmHWM")
 
 
+def forget_peak_memory(pid: int) -> None:
+    Path(f"/proc/{pid}/clear_refs").write_text("5")
+
+
 def private_memory(pid: int) -> int:
     return _bytes_in(f"/proc/{pid}/smaps_rollup", "Private_(?:Clean|Dirty)")
 

@@ -3,15 +3,15 @@
 import json
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from flamepy.runner import Runner
 
-from suite import rounds, tasks
+from suite import efficiency, rounds, tasks
 from suite.flame.cluster import run, running_cluster
-from suite.workload import Round, workload
+from suite.workload import ROOT, Round, workload
 
 
 @contextmanager
@@ -57,9 +57,23 @@ def new_instance() -> Iterator[Round]:
         )
 
 
-@workload(full=3, smoke=1)
-def cold_start() -> Iterator[Round]:
-    """The script starts the local cluster itself, each time in a home that has never had one."""
+@workload(full=20_000, smoke=5, rounds=2)
+def payloads() -> Iterator[Round]:
+    with new_runner() as runner:
+        echo = runner.service(tasks.echo)
+        yield rounds.payloads(lambda sent: runner.get([echo(payload) for payload in sent]))
+
+
+@workload(full=1000, smoke=5, rounds=2)
+def shortest_task() -> Iterator[Round]:
+    with new_runner() as runner:
+        service = runner.service(tasks.double_slowly)
+        yield efficiency.shortest_task(service.map, guess=100e-6)
+
+
+@contextmanager
+def no_cluster() -> Iterator[Callable[[], None]]:
+    """For scripts that start the local cluster. Gives what stops it and moves to a new home."""
 
     def enter_new_home() -> None:
         os.environ["FLAME_HOME"] = home = tempfile.mkdtemp()
@@ -73,6 +87,18 @@ def cold_start() -> Iterator[Round]:
 
     enter_new_home()
     try:
-        yield rounds.cold_start("first_on_flame", reset)
+        yield reset
     finally:
         run("flame", "down")
+
+
+@workload(full=3, smoke=1)
+def cold_start() -> Iterator[Round]:
+    with no_cluster() as reset:
+        yield rounds.cold_start("first_on_flame", reset)
+
+
+@workload(full=15, smoke=2, rounds=1)
+def cartpole() -> Iterator[Round]:
+    with no_cluster() as reset:
+        yield rounds.training(ROOT / "examples/rl/cartpole.py", reset)

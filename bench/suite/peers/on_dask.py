@@ -3,7 +3,7 @@ from typing import Any
 
 from distributed import Client
 
-from suite import rounds, tasks
+from suite import efficiency, rounds, tasks
 from suite.workload import CPUS, Round, workload
 
 
@@ -11,11 +11,25 @@ def local_dask() -> Any:
     return Client(n_workers=CPUS, threads_per_worker=1, dashboard_address=None)
 
 
-@workload(full=1000, smoke=50)
+@workload(full=1000, smoke=50, rounds=2)
 def task_rate() -> Iterator[Round]:
     with local_dask() as client:
         # Without `pure=False`, Dask would hash each argument and reuse the last round's results.
         yield rounds.task_rate(lambda numbers: client.gather(client.map(tasks.double, numbers, pure=False)))
+
+
+@workload(full=300, smoke=5, rounds=1)
+def payloads() -> Iterator[Round]:
+    with local_dask() as client:
+        yield rounds.payloads(lambda sent: client.gather(client.map(tasks.echo, sent, pure=False)))
+
+
+@workload(full=1500, smoke=200, rounds=1)
+def shortest_task() -> Iterator[Round]:
+    with local_dask() as client:
+        yield efficiency.shortest_task(
+            lambda jobs: client.gather(client.map(tasks.double_slowly, jobs, pure=False)), guess=0.04
+        )
 
 
 @workload(full=50, smoke=10)
@@ -46,6 +60,6 @@ def import_time() -> Iterator[Round]:
     yield rounds.import_time("distributed")
 
 
-@workload(full=1, smoke=1)
+@workload(full=1, smoke=1, rounds=2)
 def cold_start() -> Iterator[Round]:
     yield rounds.cold_start("first_on_dask")

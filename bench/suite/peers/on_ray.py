@@ -1,12 +1,15 @@
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import ray
 
-from suite import rounds, tasks
-from suite.workload import CPUS, Round, workload
+from suite import efficiency, rounds, tasks
+from suite.workload import CPUS, ROOT, Round, check, workload
 
 double = ray.remote(tasks.double)
+double_slowly = ray.remote(tasks.double_slowly)
+echo = ray.remote(tasks.echo)
 Counter = ray.remote(tasks.Counter)
 
 
@@ -20,6 +23,35 @@ def local_ray() -> Iterator[None]:
 def task_rate() -> Iterator[Round]:
     with local_ray():
         yield rounds.task_rate(lambda numbers: ray.get([double.remote(number) for number in numbers]))
+
+
+@workload(full=1000, smoke=5, rounds=2)
+def payloads() -> Iterator[Round]:
+    with local_ray():
+        yield rounds.payloads(lambda sent: ray.get([echo.remote(payload) for payload in sent]))
+
+
+@workload(full=1500, smoke=100, rounds=1)
+def shortest_task() -> Iterator[Round]:
+    with local_ray():
+        yield efficiency.shortest_task(
+            lambda jobs: ray.get([double_slowly.remote(job) for job in jobs]), guess=0.015
+        )
+
+
+class Flooder:
+    def flood(self, count: int) -> None:
+        values = ray.get([double.remote(number) for number in range(count)])
+        check(values, [tasks.double(number) for number in range(count)])
+
+
+@workload(full=3000, smoke=50, rounds=2)
+def flooded_round_trip() -> Iterator[Round]:
+    with local_ray():
+        flooder = ray.remote(num_cpus=0)(Flooder).remote()
+        yield rounds.flooded_round_trip(
+            lambda count: ray.get(flooder.flood.remote(count)), lambda number: ray.get(double.remote(number))
+        )
 
 
 @workload(full=500, smoke=20)
@@ -59,6 +91,13 @@ def import_time() -> Iterator[Round]:
     yield rounds.import_time("ray")
 
 
-@workload(full=1, smoke=1)
+@workload(full=1, smoke=1, rounds=2)
 def cold_start() -> Iterator[Round]:
     yield rounds.cold_start("first_on_ray")
+
+
+@workload(full=15, smoke=2, rounds=1)
+def cartpole() -> Iterator[Round]:
+    # The script takes the game and the learning from the example, which imports flamepy.
+    os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT / "examples/rl"), str(ROOT / "sdk/python")])
+    yield rounds.training(ROOT / "bench/suite/scripts/cartpole_on_ray.py")
