@@ -1,17 +1,21 @@
-import { findApiKey, findBaseUrl } from './discovery.js';
+import { findApiKey, findBaseUrls } from './discovery.js';
 import { Files } from './files.js';
 import { Http } from './http.js';
+import { Managers } from './managers.js';
 import type { Fields, Task } from './records.js';
 import { Calls, type RunOptions, type RunParams } from './run.js';
 import { Session, Sessions } from './sessions.js';
 import { Tasks } from './tasks.js';
 
 export interface ClientOptions {
-  /** The default is `FLAME_HTTP_ENDPOINT`, else `FLAME_ENDPOINT`, else the running local cluster. */
+  /**
+   * One address, or a comma-separated list of managers.
+   * The default is `FLAME_HTTP_ENDPOINT`, else `FLAME_ENDPOINT`, else the running local cluster.
+   */
   baseUrl?: string;
   /** The default is `FLAME_API_KEY`, else, for a loopback address only, the local cluster's key. */
   apiKey?: string;
-  /** Seconds for which a task is still followed while the cluster is out of reach. The default is 60. */
+  /** Seconds for which a task is still followed, or a leader looked for, while none answers. The default is 60. */
   reconnectTimeout?: number;
 }
 
@@ -29,8 +33,9 @@ export class Client {
   readonly #calls: Calls;
 
   constructor({ baseUrl, apiKey, reconnectTimeout = 60 }: ClientOptions = {}) {
-    this.baseUrl = findBaseUrl(baseUrl);
-    const http = new Http(this.baseUrl, findApiKey(this.baseUrl, apiKey));
+    const urls = findBaseUrls(baseUrl);
+    this.baseUrl = urls.join();
+    const http = new Http(new Managers(urls, reconnectTimeout * 1000), findApiKey(urls, apiKey));
     this.files = new Files(http);
     this.sessions = new Sessions(http);
     this.tasks = new Tasks(http, reconnectTimeout * 1000);

@@ -8,17 +8,20 @@ import { FlameError } from './errors.js';
 
 const CLIENT_PORT = '8080';
 
-export function findBaseUrl(given?: string): string {
+/** One URL for each of the cluster's managers. */
+export function findBaseUrls(given?: string): string[] {
   const named = nonBlank(given) ?? variable('FLAME_HTTP_ENDPOINT');
-  const url = named === undefined ? clusterUrl(variable('FLAME_ENDPOINT') ?? localEndpoint()) : parse(named);
-  return url.origin + url.pathname.replace(/\/+$/, '');
+  return (named ?? variable('FLAME_ENDPOINT') ?? localEndpoint()).split(',').map((address) => {
+    const url = (named === undefined ? clusterUrl : parse)(address.trim());
+    return url.origin + url.pathname.replace(/\/+$/, '');
+  });
 }
 
-export function findApiKey(baseUrl: string, given?: string): string {
-  const stored = () => (isLoopback(baseUrl) ? readFromHome('api-key') : undefined);
+export function findApiKey(baseUrls: string[], given?: string): string {
+  const stored = () => (baseUrls.every(isLoopback) ? readFromHome('api-key') : undefined);
   const key = nonBlank(given) ?? variable('FLAME_API_KEY') ?? stored();
   if (key === undefined) {
-    throw misconfigured(`there is no API key for ${baseUrl}; pass apiKey or set FLAME_API_KEY`);
+    throw misconfigured(`there is no API key for ${baseUrls.join()}; pass apiKey or set FLAME_API_KEY`);
   }
   // fetch would refuse such a key too, but would quote it in its error.
   if (/[^ -~]/.test(key)) throw misconfigured('the API key has a character that is not printable ASCII');

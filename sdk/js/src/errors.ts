@@ -42,6 +42,9 @@ export class TaskFailedError extends FlameError {}
 /** The task was cancelled, or its session was ended before it finished. */
 export class TaskCancelledError extends FlameError {}
 
+const UNREACHABLE = 'unreachable';
+/** What a standby or a restarting manager, or a proxy in front of it, answers. */
+const PASSING_STATUSES = new Set<number | undefined>([502, 503, 504]);
 const WORKER_LOST = 'WORKER_LOST';
 const CLASS_OF_CODE = new Map([
   ['SESSION_NOT_FOUND', SessionNotFoundError],
@@ -65,6 +68,23 @@ export function refusal(statusCode: number, body: string): FlameError {
 export function unexpectedReply(statusCode: number, body: string): FlameError {
   const message = `the reply is not from Flame's HTTP API (status ${statusCode}): ${body.slice(0, 200)}`;
   return new FlameError('unexpected_reply', message, { statusCode });
+}
+
+export function unreachable(message: string, cause?: unknown): FlameError {
+  return new FlameError(UNREACHABLE, message, cause === undefined ? {} : { cause });
+}
+
+/** fetch says only "fetch failed", and keeps the reason one level down. */
+export function reasonOf(error: unknown): string {
+  const { message } = ((error as Error).cause ?? error) as Partial<Error>;
+  return message || 'the connection failed';
+}
+
+/** Whether the same request might succeed later, or at another manager. */
+export function mayPass(error: unknown): error is FlameError {
+  return (
+    error instanceof FlameError && (error.code === UNREACHABLE || PASSING_STATUSES.has(error.statusCode))
+  );
 }
 
 /** The error for a task that finished without completing. */

@@ -1,36 +1,37 @@
-import { FlameError, refusal, unexpectedReply } from './errors.js';
-
-export const UNREACHABLE = 'unreachable';
+import { mayPass, reasonOf, refusal, unexpectedReply, unreachable } from './errors.js';
+import type { Managers } from './managers.js';
 
 /** No route waits for an app, and a stream repeats itself every 10 s, so this much silence is a dead link. */
 const SILENCE_MS = 30_000;
+/** The one request that is not safe to repeat: a second would be a second call. */
+const RUN = '/apps/run';
 
-/** Requests to one cluster. None is sent twice, since a second `run` would be a second call. */
+/** Requests to one cluster. */
 export class Http {
-  readonly baseUrl: string;
+  readonly #managers: Managers;
   readonly #authorization: string;
 
-  constructor(baseUrl: string, apiKey: string) {
-    this.baseUrl = baseUrl;
+  constructor(managers: Managers, apiKey: string) {
+    this.#managers = managers;
     this.#authorization = `Bearer ${apiKey}`;
   }
 
-  /** Returns the reply's `data`. */
-  async call(method: string, path: string[], body?: string): Promise<unknown> {
-    const headers = { authorization: this.#authorization, 'content-type': 'application/json' };
-    const signal = AbortSignal.timeout(SILENCE_MS);
-    const response = await this.#send(this.#url(path), { method, headers, body, signal });
-    const text = await this.#reach(response.text());
-    if (response.status === 204) return undefined;
-    const reply = parseJson(response.status, text);
-    if (!('data' in reply)) throw unexpectedReply(response.status, text);
-    return reply.data;
+  /** Returns the reply's `data`. If the leader goes meanwhile, a safe request is sent to its successor. */
+  async call(method: string, path: string[], body?: string, signal?: AbortSignal): Promise<unknown> {
+    const route = routeOf(path);
+    const leader = await this.#managers.leader(signal);
+    try {
+      return await this.#exchange(method, leader + route, body);
+    } catch (error) {
+      if (route === RUN || !this.#managers.areSeveral || !mayPass(error)) throw error;
+      return this.#exchange(method, (await this.#managers.leader(signal)) + route, body);
+    }
   }
 
   /** An upload's URL is its own credential, so the key stays behind. */
   async put(url: string, body: Blob, signal?: AbortSignal): Promise<void> {
     try {
-      await this.#send(url, { method: 'PUT', body, signal });
+      await send(url, { method: 'PUT', body, signal });
     } catch (error) {
       signal?.throwIfAborted();
       throw error;
@@ -45,17 +46,17 @@ export class Http {
       const timer = setTimeout(() => connection.abort(new Error('it stopped answering')), SILENCE_MS);
       return step.finally(() => clearTimeout(timer));
     };
+    const route = routeOf(path);
+    const url = (await this.#managers.leader(signal)) + route;
     signal?.throwIfAborted();
     signal?.addEventListener('abort', hangUp);
     try {
       const headers = { authorization: this.#authorization, accept: 'application/x-ndjson' };
-      const { body } = await unlessSilent(
-        this.#send(this.#url(path), { headers, signal: connection.signal }),
-      );
+      const { body } = await unlessSilent(send(url, { headers, signal: connection.signal }));
       const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
       let unfinished = '';
       while (reader) {
-        const { done, value } = await unlessSilent(this.#reach(reader.read()));
+        const { done, value } = await unlessSilent(reach(url, reader.read()));
         if (done) return;
         const lines = value.split('\n');
         lines[0] = unfinished + lines[0];
@@ -68,29 +69,36 @@ export class Http {
     }
   }
 
-  #url(path: string[]): string {
-    // A missing id would otherwise address another route, such as the list of all sessions.
-    if (path.some((part) => typeof part !== 'string' || /^\.{0,2}$/.test(part))) {
-      throw new TypeError(`an id is missing or invalid in /${path.map(String).join('/')}`);
-    }
-    return [this.baseUrl, ...path.map(encodeURIComponent)].join('/');
+  async #exchange(method: string, url: string, body?: string): Promise<unknown> {
+    const headers = { authorization: this.#authorization, 'content-type': 'application/json' };
+    const response = await send(url, { method, headers, body, signal: AbortSignal.timeout(SILENCE_MS) });
+    const text = await reach(url, response.text());
+    if (response.status === 204) return undefined;
+    const reply = parseJson(response.status, text);
+    if (!('data' in reply)) throw unexpectedReply(response.status, text);
+    return reply.data;
   }
+}
 
-  async #send(url: string, request: RequestInit): Promise<Response> {
-    const response = await this.#reach(fetch(url, { ...request, redirect: 'manual' }));
-    if (!response.ok) throw refusal(response.status, await this.#reach(response.text()));
-    return response;
+function routeOf(path: string[]): string {
+  // A missing id would otherwise address another route, such as the list of all sessions.
+  if (path.some((part) => typeof part !== 'string' || /^\.{0,2}$/.test(part))) {
+    throw new TypeError(`an id is missing or invalid in /${path.map(String).join('/')}`);
   }
+  return `/${path.map(encodeURIComponent).join('/')}`;
+}
 
-  async #reach<Result>(step: Promise<Result>): Promise<Result> {
-    try {
-      return await step;
-    } catch (cause) {
-      // fetch says only "fetch failed", and keeps the reason one level down.
-      const { message } = ((cause as Error).cause ?? cause) as Partial<Error>;
-      const why = message || 'the connection failed';
-      throw new FlameError(UNREACHABLE, `cannot reach ${this.baseUrl}: ${why}`, { cause });
-    }
+async function send(url: string, request: RequestInit): Promise<Response> {
+  const response = await reach(url, fetch(url, { ...request, redirect: 'manual' }));
+  if (!response.ok) throw refusal(response.status, await reach(url, response.text()));
+  return response;
+}
+
+async function reach<Result>(url: string, step: Promise<Result>): Promise<Result> {
+  try {
+    return await step;
+  } catch (cause) {
+    throw unreachable(`cannot reach ${new URL(url).origin}: ${reasonOf(cause)}`, cause);
   }
 }
 

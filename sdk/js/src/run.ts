@@ -52,8 +52,9 @@ export class Calls {
     const request = { app, input, function: params.function, setup, session, session_timeout, workers };
     const body = await stringifyWithFiles(request, this.files, options.signal);
     options.signal?.throwIfAborted();
-    // The signal must not cut this request, or the task would run with nobody knowing its id.
-    return toRecord(await this.http.call('POST', ['apps', 'run'], body));
+    // The signal stops only the search for a leader. If it cut the request, the task
+    // would run with nobody knowing its id.
+    return toRecord(await this.http.call('POST', ['apps', 'run'], body, options.signal));
   }
 
   async run<Output>(params: RunParams, options: RunOptions<Output>): Promise<Task<Output>> {

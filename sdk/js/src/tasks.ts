@@ -1,13 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { failure, FlameError, unexpectedReply } from './errors.js';
-import { type Http, parseJson, UNREACHABLE } from './http.js';
+import { failure, mayPass, unexpectedReply, unreachable } from './errors.js';
+import { type Http, parseJson } from './http.js';
 import { type Fields, isFinished, type Task, TaskStatus, toRecord } from './records.js';
 
 const FIRST_PAUSE_MS = 50;
 const LONGEST_PAUSE_MS = 1000;
-/** What a restarting manager, or a proxy in front of it, answers. */
-const PASSING_STATUSES = new Set<number | undefined>([502, 503, 504]);
 
 export interface WaitOptions<Output = Fields> {
   /** Gets the task at each change of status and each yield, the last included. */
@@ -52,7 +50,7 @@ export class Tasks {
     let previous: string | undefined;
     let outage: { since: number; pause: number } | undefined;
     for (;;) {
-      let trouble = new FlameError(UNREACHABLE, `the stream of task ${id} keeps closing before its end`);
+      let trouble = unreachable(`the stream of task ${id} keeps closing before its end`);
       try {
         for await (const line of this.#http.lines(['tasks', id, 'stream'], signal)) {
           signal?.throwIfAborted();
@@ -75,10 +73,4 @@ export class Tasks {
       outage.pause = Math.min(outage.pause * 2, LONGEST_PAUSE_MS);
     }
   }
-}
-
-function mayPass(error: unknown): error is FlameError {
-  return (
-    error instanceof FlameError && (error.code === UNREACHABLE || PASSING_STATUSES.has(error.statusCode))
-  );
 }

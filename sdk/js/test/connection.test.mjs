@@ -61,6 +61,12 @@ it('does not send a call again when its reply is lost', async (t) => {
   assert.deepEqual(sent(), ['POST /apps/run']);
 });
 
+it('passes on the code of a refusal', async (t) => {
+  const problem = JSON.stringify({ error: { code: 'forbidden' }, detail: 'not yours' });
+  const { client } = await connect(t, [answers(403, problem)]);
+  await assert.rejects(client.sessions.list(), { code: 'forbidden', statusCode: 403, message: 'not yours' });
+});
+
 it('says so when something else answers', async (t) => {
   for (const reply of [answers(200, 'hello\n'), answers(200, '{}\n'), answers(404, 'null'), answers(302)]) {
     const { client } = await connect(t, [reply]);

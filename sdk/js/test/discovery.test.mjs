@@ -37,6 +37,13 @@ it('takes the address from the option, then the variables, then the local cluste
   assert.equal(new Client({ baseUrl: '[::1]:2' }).baseUrl, 'http://[::1]:2');
 });
 
+it('takes a list of managers', () => {
+  env.FLAME_ENDPOINT = 'localhost, https://127.0.0.1:2';
+  assert.equal(new Client().baseUrl, 'http://localhost:8080,https://127.0.0.1:2');
+  assert.throws(() => new Client({ baseUrl: 'localhost,' }), misconfigured(/not an http/));
+  assert.throws(() => new Client({ baseUrl: 'localhost,flame.invalid' }), misconfigured(/FLAME_API_KEY/));
+});
+
 it('takes the key from the option, then the variable, then the file', async (t) => {
   const { baseUrl, requests } = await scriptedServer(t, data([]));
   await new Client({ baseUrl }).sessions.list();
