@@ -1,4 +1,5 @@
-# Needs Linux, Rust 1.95 or later, a C compiler and Python 3.10 or later. The rest is installed here.
+# Needs Linux, Rust 1.95 or later, a C compiler and Python 3.10 or later. The rest is installed here,
+# but for Go 1.26 or later, which test, lint and bench need.
 
 PYTHON ?= python3
 BIN := $(CURDIR)/.venvs/dev/bin
@@ -8,7 +9,7 @@ FLAME_RS := --locked --manifest-path tests/conformance/flame-rs/Cargo.toml --tar
 FLAME_RS_07 := --locked --manifest-path tests/conformance/flame-rs-0.7/Cargo.toml --target-dir target
 FUZZ_SECONDS ?= 30
 
-.PHONY: run build test lint bench soak fuzz system-packages
+.PHONY: run build test lint bench soak fuzz system-packages go
 # One cargo at a time, even under -j.
 .NOTPARALLEL:
 
@@ -23,7 +24,7 @@ build: $(UV)
 	$(UV) pip install --quiet --compile-bytecode --python $(BIN)/python --reinstall-package flamepy --editable .
 	$(BIN)/python -m compileall -q sdk/python
 
-test: system-packages build .venvs/dev/tools .venvs/published/ready .venvs/inferencesh/ready \
+test: go system-packages build .venvs/dev/tools .venvs/published/ready .venvs/inferencesh/ready \
 		sdk/js/node_modules/.package-lock.json tests/js/node_modules/.package-lock.json
 	cargo test --locked --workspace
 	cargo build $(FLAME_RS)
@@ -31,7 +32,7 @@ test: system-packages build .venvs/dev/tools .venvs/published/ready .venvs/infer
 	npm --prefix sdk/js run --silent build
 	$(BIN)/pytest
 
-lint: system-packages .venvs/dev/tools sdk/js/node_modules/.package-lock.json
+lint: go system-packages .venvs/dev/tools sdk/js/node_modules/.package-lock.json
 	cargo fmt --all --check
 	cargo fmt --manifest-path tests/conformance/flame-rs/Cargo.toml --check
 	cargo fmt --manifest-path tests/conformance/flame-rs-0.7/Cargo.toml --check
@@ -43,8 +44,11 @@ lint: system-packages .venvs/dev/tools sdk/js/node_modules/.package-lock.json
 	$(BIN)/mypy
 	npm --prefix sdk/js run --silent build
 	npm --prefix sdk/js run --silent lint
+	! gofmt -l sdk/go | sed 's/$$/ needs `gofmt -w`/' | grep .
+	go -C sdk/go vet ./...
+	sdk/go/generate --check
 
-bench: system-packages build .venvs/dev/tools .venvs/bench/ready .venvs/published/ready
+bench: go system-packages build .venvs/dev/tools .venvs/bench/ready .venvs/published/ready
 	cargo build --release $(FLAME_RS)
 	$(BIN)/python bench/run.py
 
@@ -62,6 +66,10 @@ fuzz:
 
 system-packages:
 	@scripts/system-packages
+
+# Distributions ship too old a Go, so it is not among the system packages.
+go:
+	@go -C sdk/go build ./... || { echo "This needs sdk/go to build, with Go 1.26 or later on PATH: see https://go.dev/doc/install" >&2; exit 1; }
 
 $(UV):
 	$(PYTHON) -m venv .venvs/dev
