@@ -74,6 +74,8 @@ FIGURES = [
     Figure("ping", "`flmping -p -t 1000000`", "tasks/s",
            "flame.engine.ping", required=300, target=670, peers=TASK_RATE,
            headline="Empty tasks from Rust (`flmping`)"),
+    Figure("go-ping", "The same tasks from Go, through `session.Map`", "tasks/s",
+           "flame.go.ping", required=50, peers=TASK_RATE),
     Figure("rust-round-trip", "One task's round trip from Rust", "seconds",
            "flame.engine.round_trip", required=0.35, peers=ROUND_TRIP),
     Figure("idle-cpu", "An idle cluster's share of a core", "share",
