@@ -24,8 +24,11 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 PR_SET_CHILD_SUBREAPER = 36
+MADV_POPULATE_READ = 22
 # Seconds with nothing to do before the next child is forked, so that it slows no instance's start.
 QUIET_BEFORE_SPARE = 0.03
+# Little is used of a larger library, and reading it all from disk could keep a session waiting.
+LARGEST_MAPPED = 8 << 20
 
 
 def _adopt_orphans() -> None:
@@ -44,24 +47,49 @@ def _children() -> Iterator[int]:
             yield int(name)
 
 
-def _become_instance(request: dict[str, Any], stdout: int, stderr: int) -> None:
+def _map_libraries() -> None:
+    """A forked child has to fault in every page of code again. They stay shared, so this takes no memory."""
+    madvise = ctypes.CDLL(None).madvise
+    madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+    with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as maps:
+        for line in maps.readlines():
+            span, access, *_, name = line.split()
+            if access.startswith(b"r-") and name.startswith(b"/"):
+                start, end = (int(address, 16) for address in span.split(b"-"))
+                # Before Linux 5.14 this fails, and the pages come as they are used.
+                if end - start <= LARGEST_MAPPED:
+                    madvise(start, end - start, MADV_POPULATE_READ)
+
+
+def _leave_template() -> None:
+    """The part of becoming an instance that is the same for any session."""
     os.setpgid(0, 0)
     _adopt_orphans()
-    os.dup2(stdout, 1)
-    os.dup2(stderr, 2)
-    os.close(stdout)
-    os.close(stderr)
-    os.chdir(request["directory"])
-    os.environ.clear()
-    os.environ.update(request["environment"])
     # Undo what the template learned that a fresh interpreter would find out anew. `random` reseeds itself.
-    if not getattr(sys.flags, "safe_path", False):
-        sys.path.insert(0, os.getcwd())
     importlib.invalidate_caches()
     if tempfile := sys.modules.get("tempfile"):
         tempfile.tempdir = None  # type: ignore[attr-defined]
     if numpy_random := sys.modules.get("numpy.random"):
         numpy_random.seed()
+
+
+def _set_environment(wanted: dict[str, str]) -> None:
+    """Most variables are already right."""
+    had = dict(os.environ)
+    for name in had.keys() - wanted.keys():
+        del os.environ[name]
+    os.environ.update(wanted.items() - had.items())
+
+
+def _become_instance(request: dict[str, Any], stdout: int, stderr: int) -> None:
+    os.dup2(stdout, 1)
+    os.dup2(stderr, 2)
+    os.close(stdout)
+    os.close(stderr)
+    os.chdir(request["directory"])
+    _set_environment(request["environment"])
+    if not getattr(sys.flags, "safe_path", False):
+        sys.path.insert(0, os.getcwd())
     if "TZ" in os.environ:
         importlib.import_module("time").tzset()
 
@@ -166,7 +194,11 @@ class Template:
             for descriptor in descriptors:
                 os.close(descriptor)
             if rehearse:
+                _map_libraries()
+                # For the pages that reading a request writes to.
+                _set_environment(json.loads(json.dumps(dict(os.environ))))
                 getattr(self._module, "rehearse", lambda: None)()
+            _leave_template()
             with theirs:
                 _, outputs, _, _ = socket.recv_fds(theirs, 1, 2)
                 if not outputs:

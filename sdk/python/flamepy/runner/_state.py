@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import _thread
 import contextlib
 import copy
+import copyreg
 import io
 import pickle
 import threading
@@ -14,13 +16,15 @@ from flamepy.core._cache.errors import CacheError
 from flamepy.core.cache import ObjectRef, get_object, update_object
 from flamepy.core.client import ConnectionInstance
 from flamepy.core.types import FlameError
-from flamepy.runner._encoding import PROTOCOL, Deferred, Pickler, attach, detach, dumps
+from flamepy.runner._encoding import PROTOCOL, Deferred, Pickler, are_plain, attach, detach, dumps
 from flamepy.runner.types import RunnerContext
 
 # State up to this size travels with every result.
 _CARRY_LIMIT = 32 << 10
 # Seconds by which the cache's copy of such state may lag.
 _CACHE_LAG = 1.0
+# Around a pickled state less its STOP, these opcodes make a snapshot of an object in that state.
+_OBJECT_START, _OBJECT_END = b"cflamepy.runner._state\n_ServiceClass\n)R)\x81", b"b."
 
 
 class State(Protocol):
@@ -81,7 +85,8 @@ class CarriedState:
         self._task = 0
         self._is_spoiled = False
         self._writing = threading.Lock()
-        self._timer: threading.Timer | None = None
+        self._will_catch_up = False
+        self._closed = threading.Event()
 
     def begin(self, task: int) -> Any:
         if not self._task and task > 1 and not self._is_concurrent:
@@ -102,11 +107,11 @@ class CarriedState:
         if not may_carry or self._is_concurrent or len(self._snapshot) > _CARRY_LIMIT:
             self._write()
             return output
-        if self._timer is None and self._snapshot != self._cached:
+        if not self._will_catch_up and self._snapshot != self._cached:
             # Finished tasks are not kept for ever, so the cache must catch up.
-            self._timer = threading.Timer(_CACHE_LAG, self._catch_up)
-            self._timer.daemon = True
-            self._timer.start()
+            self._will_catch_up = True
+            # A `threading.Timer` would hold up this result until its thread had started.
+            _thread.start_new_thread(self._catch_up_later, ())
         return attach(output, self._snapshot)
 
     def undo(self, task: int) -> None:
@@ -119,14 +124,17 @@ class CarriedState:
 
     def close(self) -> None:
         # The context is gone if the Runner has closed, and writing would bring it back.
-        if timer := self._timer:
-            timer.cancel()
+        self._closed.set()
         with contextlib.suppress(FlameError, NativeError):
             if self._snapshot != self._cached and not _client().session(self._session_id)["ended"]:
                 self._catch_up()
 
+    def _catch_up_later(self) -> None:
+        if not self._closed.wait(_CACHE_LAG):
+            self._will_catch_up = False
+            self._catch_up()
+
     def _catch_up(self) -> None:
-        self._timer = None
         with contextlib.suppress(CacheError):
             self._write()
 
@@ -156,9 +164,21 @@ class CarriedState:
                 return
 
     def _take_snapshot(self) -> bytes:
+        if state := _plain_state(self._object, self._class):
+            return _OBJECT_START + pickle.dumps(state, PROTOCOL)[:-1] + _OBJECT_END
         file = io.BytesIO()
         _SnapshotPickler(file, self._class).dump(self._object)
         return file.getvalue()
+
+
+def _plain_state(value: Any, kind: type) -> object:
+    """What pickle would save of it, if that is only a few attributes which need no cloudpickle."""
+    if not are_plain([getattr(value, "__dict__", ...)]) or kind in Pickler.dispatch_table:
+        return None
+    match value.__reduce_ex__(PROTOCOL):
+        case (copyreg.__newobj__, (made,), state, None, None) if made is kind and are_plain([state]):  # type: ignore[attr-defined]
+            return state
+    return None
 
 
 class _SnapshotPickler(Pickler):
