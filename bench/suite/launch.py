@@ -72,11 +72,14 @@ def _environment(scratch: str) -> dict[str, str]:
 
 def _run(command: list[str], environment: dict[str, str], log: Path) -> str | None:
     """Returns what went wrong, if anything did."""
+    # A Runner packs its directory and looks through it for edits, so the cluster's state must not be in it.
+    directory = log.with_name("project")
+    directory.mkdir()
     with log.open("wb") as output:
         process = subprocess.Popen(
             command,
             env=environment,
-            cwd=log.parent,
+            cwd=directory,
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=output,

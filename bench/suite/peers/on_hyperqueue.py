@@ -12,7 +12,7 @@ from suite.workload import CPUS, Round, check, workload
 NO_OUTPUT = {"stdout": None, "stderr": None}
 
 
-@workload(full=1000, smoke=20, rounds=2)
+@workload(full=3000, smoke=20, rounds=1)
 def command_rate() -> Iterator[Round]:
     with LocalCluster(tempfile.mkdtemp(), WorkerConfig(cores=CPUS)) as cluster:
         client = cluster.client()
