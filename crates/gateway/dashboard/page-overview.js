@@ -98,13 +98,7 @@ function sharesCard(tenants) {
       tenantTone(index),
       tenant.share,
     ]);
-  return card(
-    'Shares',
-    more('#/tenants', 'All tenants'),
-    all.length
-      ? h('div.list', all.map(row))
-      : empty('tenants', 'Nothing is held', 'A tenant has a share while its work runs.'),
-  );
+  return card('Shares', more('#/tenants', 'All tenants'), h('div.list', all.map(row)));
 }
 
 function leasesCard(sessions, now) {

@@ -23,21 +23,16 @@ export function tenantsPage() {
         ['Running', (it) => count(it.running), 'number'],
         ['Pending', (it) => count(it.pending), 'number'],
       ];
-      const advice =
-        cluster.tenant === null
-          ? ['To give a team a space of its own, make it a key:', 'flame key create --tenant NAME']
-          : ['Your share appears here while you have an open session.'];
+      const isAlone = cluster.tenant === null && tenants.length === 1;
+      const advice = 'To give a team its own applications, sessions and share, make it a key:';
       return [
         heading(
           'Tenants',
-          'A share is the largest part that a tenant holds of any one resource. Busy tenants get shares in proportion to their weights',
+          'A share is the largest part held of any one resource. Busy tenants get shares in proportion to their weights',
         ),
-        h(
-          'div.card',
-          tenants.length
-            ? table(columns, tenants, tenantName)
-            : empty('tenants', 'No tenant has work', ...advice),
-        ),
+        h('div.card', table(columns, tenants, tenantName)),
+        isAlone &&
+          h('div.card', empty('tenants', 'No tenant has work', advice, 'flame key create --tenant NAME')),
       ];
     },
   };

@@ -82,7 +82,10 @@ export function tasksPanel(path, { redraw, refresh }) {
         'div.tools',
         step('First', from > 1, { from: 1, trail: [] }),
         step('Previous', from > 1, previous),
-        step('Next', next !== null, { from: next, trail: [...trail, from] }),
+        step('Next', next !== null && !(failed && first + tasks.length > session.counts.failed), {
+          from: next,
+          trail: [...trail, from],
+        }),
         !failed && step('Last', next !== null, { from: Math.max(1, total - PAGE + 1) }),
       ),
     );

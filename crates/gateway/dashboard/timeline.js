@@ -12,7 +12,7 @@ const KEYS = [
 ];
 
 /** Returns a view of spans. `reveal(task)` is called when one is chosen. */
-export function timelinePanel(reveal, redraw) {
+export function timelinePanel(labelOf, reveal, redraw) {
   let pointed = null;
   const isPointed = (span) =>
     span.instance === pointed?.instance && span.first === pointed.first && span.start === pointed.start;
@@ -53,14 +53,14 @@ export function timelinePanel(reveal, redraw) {
         'div.label',
         { title: `Instance ${instance} on ${node}` },
         h('span.name', node),
-        h('span.quiet', `#${instance}`),
+        h('span.quiet', labelOf(instance)),
       ),
       h(
         'div.track',
         {
           tabindex: 0,
           role: 'group',
-          'aria-label': `Instance ${instance} on ${node}; the arrow keys read it, and Enter opens a task`,
+          'aria-label': `Instance ${labelOf(instance)} on ${node}; the arrow keys read it, and Enter opens a task`,
           onkeydown,
           onfocus: () => spans.some(isPointed) || point(spans[0]),
           onpointermove: (event) => point(under(event)),
