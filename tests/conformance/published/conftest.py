@@ -81,8 +81,8 @@ def app(register):
 
 @pytest.fixture
 def idle_app(register):
-    """Its tasks stay pending, since no worker has its shim."""
-    return register(shim=flamepy.Shim.WASM)
+    """Its tasks stay pending, since it may have no instance."""
+    return register(max_instances=0)
 
 
 @pytest.fixture
