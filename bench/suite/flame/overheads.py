@@ -20,6 +20,8 @@ SCRAPE_SECONDS = 1
 REFRESH_SECONDS = 1
 # The cost of loading or leaving the page is not that of having it open.
 BROWSER_SETTLE_SECONDS = 0.4
+# It must neither emulate a GPU nor call its maker's servers.
+BROWSER_FLAGS = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
 
 
 @workload(full=1_000_000, smoke=10_000, rounds=6)
@@ -94,7 +96,7 @@ def watched() -> Iterator[Round]:
     with (
         new_cluster() as cluster,
         sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=chromium) as browser,
+        playwright.chromium.launch(executable_path=chromium, args=BROWSER_FLAGS) as browser,
     ):
         cluster.up()
         tab = Tab(browser.new_page(viewport={"width": 1440, "height": 900}), cluster)
