@@ -2,7 +2,8 @@ use prost::Message;
 
 const ROOT: &str = "../../proto";
 const COMPATIBLE: [&str; 3] = ["flame/v1/types.proto", "flame/v1/frontend.proto", "flame/v1/shim.proto"];
-const NATIVE: [&str; 4] = [
+const OTHERS: [&str; 5] = [
+    "flame/v1/cache.proto",
     "flame/native/v1/client.proto",
     "flame/native/v1/worker.proto",
     "flame/native/v1/instance.proto",
@@ -15,9 +16,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     compatible.file.iter_mut().for_each(|file| file.source_code_info = None);
     std::fs::write(format!("{}/flame.v1.bin", std::env::var("OUT_DIR")?), compatible.encode_to_vec())?;
 
-    let all = protox::compile(COMPATIBLE.iter().chain(&NATIVE), [ROOT])?;
+    let all = protox::compile(COMPATIBLE.iter().chain(&OTHERS), [ROOT])?;
     tonic_prost_build::configure()
         .bytes(".")
+        .btree_map(".")
         .boxed(".flame.native.v1.ToWorker.message.start")
         .compile_fds(all)?;
     Ok(())

@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use flame_core::{Error, ErrorCode, Result};
-use flame_wire::endpoint::{Address, CACHE_PORT};
+use flame_wire::endpoint::{Address, CACHE_PORT, Channel};
 use flame_wire::home::file_error;
 use flame_wire::native::cache_client::CacheClient as Rpc;
-use flame_wire::native::{DeleteRequest, GetRequest, Place, PutHeader, PutRequest};
+use flame_wire::native::{CacheUsage, DeleteRequest, Empty, GetRequest, Place, PutHeader, PutRequest};
+use flame_wire::security::{Credentials, Role};
 use flame_wire::status::from_status;
 use futures_util::{StreamExt, stream};
-use tonic::transport::Channel;
 
 use crate::{CHUNK, LARGE_VALUE, ObjectRef};
 
@@ -35,13 +35,23 @@ pub struct Part {
 }
 
 /// Cheap to clone. Each call names the cache node to use.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct CacheClient {
+    credentials: Arc<Credentials>,
     /// Each node's channel, and whether it has ever answered.
     nodes: Arc<Mutex<HashMap<String, (Channel, bool)>>>,
 }
 
 impl CacheClient {
+    pub fn new(credentials: Credentials) -> Self {
+        Self { credentials: Arc::new(credentials), nodes: Arc::default() }
+    }
+
+    pub async fn usage(&self, endpoint: &str) -> Result<CacheUsage> {
+        let ask = |mut rpc: Rpc<Channel>| async move { rpc.usage(Empty {}).await.map_err(failure) };
+        self.with_node(endpoint, false, ask).await.map(tonic::Response::into_inner)
+    }
+
     /// Stores the pieces, joined, under `app/session/object`, or under `app/session` with a new id.
     pub async fn put(&self, endpoint: &str, key: &str, pieces: Vec<Bytes>) -> Result<ObjectRef> {
         self.with_node(endpoint, true, |rpc| write(rpc, header(key), &pieces)).await
@@ -106,8 +116,14 @@ impl CacheClient {
     {
         let nodes = || self.nodes.lock().unwrap_or_else(PoisonError::into_inner);
         let known = nodes().get(endpoint).cloned();
-        let (channel, has_answered) = known
-            .map_or_else(|| Address::parse(endpoint, CACHE_PORT)?.channel().map(|it| (it, false)), Ok)?;
+        let (channel, has_answered) = known.map_or_else(
+            || {
+                Address::parse(endpoint, CACHE_PORT)?
+                    .channel(&self.credentials, Role::Cache)
+                    .map(|it| (it, false))
+            },
+            Ok,
+        )?;
         let give_up = Instant::now() + if has_answered { RESTART_PATIENCE } else { FIRST_PATIENCE };
         loop {
             match call(Rpc::new(channel.clone())).await {

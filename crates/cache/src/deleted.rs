@@ -35,9 +35,9 @@ impl Deleted {
         self.versions.get(key).copied().unwrap_or(0)
     }
 
-    pub fn add(&mut self, keys: Vec<(String, u64)>) -> io::Result<()> {
-        let added = lines(keys.iter().map(|(key, version)| (key, version)));
-        keys.into_iter().for_each(|(key, version)| self.remember(key, version));
+    pub fn add(&mut self, key: String, version: u64) -> io::Result<()> {
+        let added = lines([(&key, &version)].into_iter());
+        self.remember(key, version);
         if self.lines <= 2 * MAX_KEYS {
             return File::options().create(true).append(true).open(&self.path)?.write_all(added.as_bytes());
         }

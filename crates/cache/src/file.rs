@@ -31,6 +31,7 @@ pub struct Part {
     /// Mapped if it is large, else a copy.
     pub data: Bytes,
     pub place: Place,
+    pub label: Option<String>,
 }
 
 /// A value on its way in. Dropping it removes the file.
@@ -40,6 +41,7 @@ pub struct Draft {
     checksum: crc32fast::Hasher,
     reservation: Reservation,
     table: Option<Table>,
+    pub label: Option<String>,
 }
 
 impl Draft {
@@ -50,6 +52,7 @@ impl Draft {
             checksum: crc32fast::Hasher::new(),
             reservation: Reservation::new(quota),
             table: None,
+            label: None,
         }
     }
 
@@ -144,8 +147,15 @@ impl Draft {
         let file = self.file.as_file();
         let Some((schema, batches)) = self.table.take() else {
             let crc32 = self.checksum.clone().finalize();
-            let stamp =
-                Stamp { format: FORMAT, version, table: false, offset: VALUE_OFFSET, size: self.size, crc32 };
+            let stamp = Stamp {
+                format: FORMAT,
+                version,
+                table: false,
+                offset: VALUE_OFFSET,
+                size: self.size,
+                crc32,
+                label: self.label.take(),
+            };
             let (head, tail) = layout::wrap(&stamp);
             file.write_all_at(&head, 0)?;
             return file.write_all_at(&tail, VALUE_OFFSET + self.size).map(|()| stamp);
@@ -162,6 +172,7 @@ impl Draft {
             offset: 0,
             size: *size,
             crc32: checksum.clone().finalize(),
+            label: None,
         };
         writer.write_metadata(STAMP_KEY, stamp.json());
         writer.into_inner().map_err(io::Error::other)?.flush().map(|()| stamp)
@@ -270,5 +281,5 @@ fn part(file: &File, path: &Path, contents: Bytes, stamp: Stamp, is_patch: bool)
     };
     // A copy of a small value lets the bytes around it go.
     let data = if value.len() < LARGE_VALUE { Bytes::copy_from_slice(&value) } else { value };
-    Ok(Part { version: stamp.version, is_patch, is_table: stamp.table, data, place })
+    Ok(Part { version: stamp.version, is_patch, is_table: stamp.table, data, place, label: stamp.label })
 }

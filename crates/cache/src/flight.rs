@@ -22,7 +22,8 @@ use futures_util::{StreamExt, TryStreamExt, future};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::file::Part;
-use crate::{Cache, layout, legacy, tables};
+use crate::store::Write;
+use crate::{Cache, admitted, layout, legacy, tables};
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
@@ -82,7 +83,7 @@ impl Cache {
 
     async fn download(&self, ticket: &[u8]) -> Result<Replies<FlightData>> {
         let (key, held) = legacy::read_ticket(ticket)?;
-        let parts = self.changes(key, held.unwrap_or(0)).await?;
+        let parts = self.changes(&key, held.unwrap_or(0)).await?;
         if let Some(table) = parts.first().filter(|base| base.is_table).cloned() {
             let encode = move |_: &_| {
                 let (schema, batches) = tables::read_file(&table.data)?;
@@ -152,13 +153,7 @@ impl Cache {
                 false,
             ),
         };
-        let target = key.clone();
-        let version = self
-            .with_store(
-                move |store| if is_patch { store.patch(&target, draft) } else { store.put(&target, draft) },
-            )
-            .await?;
-        Ok(self.reference(&key, version))
+        self.write(&key, if is_patch { Write::Patch } else { Write::Replace }, |_| Ok(draft)).await
     }
 
     async fn act(&self, action: Action) -> Result<String> {
@@ -167,13 +162,13 @@ impl Cache {
         match action.r#type.as_str() {
             "DELETE" => {
                 let path = legacy::read_path(body)?;
-                self.with_store(move |store| store.delete(&path, Duration::ZERO)).await.map(|()| "OK".into())
+                self.remove(&path, Duration::ZERO).await.map(|()| "OK".into())
             }
             name @ ("PUT" | "UPDATE") => {
                 let (key, value) = legacy::read_write_action(body, name == "UPDATE")?;
-                let (target, size) = (key.clone(), value.len());
+                let size = value.len();
                 let version =
-                    self.with_store(move |store| store.put(&target, store.draft_of(&value)?)).await?;
+                    self.write(&key, Write::Replace, move |store| store.draft_of(&value)).await?.version;
                 Ok(serde_json::json!({"endpoint": self.endpoint, "key": key.as_str(), "version": version, "size": size}).to_string())
             }
             other => Err(invalid(format!("Unknown action type <{other:.100}>"))),
@@ -192,19 +187,25 @@ impl FlightService for Cache {
     type DoExchangeStream = Replies<FlightData>;
 
     async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
-        self.download(&request.get_ref().ticket).await.map(Response::new).map_err(to_status)
+        admitted(&request)?.download(&request.get_ref().ticket).await.map(Response::new).map_err(to_status)
     }
 
     async fn do_put(&self, request: Request<Streaming<FlightData>>) -> Reply<Self::DoPutStream> {
         replies(
-            self.upload(request.into_inner())
+            admitted(&request)?
+                .upload(request.into_inner())
                 .await
                 .map(|stored| vec![PutResult { app_metadata: stored.encode().into() }]),
         )
     }
 
     async fn do_action(&self, request: Request<Action>) -> Reply<Self::DoActionStream> {
-        replies(self.act(request.into_inner()).await.map(|body| vec![arrow_flight::Result::new(body)]))
+        replies(
+            admitted(&request)?
+                .act(request.into_inner())
+                .await
+                .map(|body| vec![arrow_flight::Result::new(body)]),
+        )
     }
 
     async fn list_actions(&self, _: Request<Empty>) -> Reply<Self::ListActionsStream> {
@@ -218,8 +219,8 @@ impl FlightService for Cache {
             .into()))
     }
 
-    async fn list_flights(&self, _: Request<Criteria>) -> Reply<Self::ListFlightsStream> {
-        let objects = self.with_store(|store| Ok(store.list())).await.map_err(to_status)?;
+    async fn list_flights(&self, request: Request<Criteria>) -> Reply<Self::ListFlightsStream> {
+        let objects = admitted(&request)?.objects().await.map_err(to_status)?;
         replies(Ok(objects
             .iter()
             .map(|(key, size)| {
@@ -232,14 +233,14 @@ impl FlightService for Cache {
 
     /// It succeeds for an unknown key too. A client that has written a file itself calls this, which takes the file in.
     async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
-        let descriptor = request.into_inner();
+        let (access, descriptor) = (admitted(&request)?.access, request.into_inner());
         if descriptor.path.is_empty() {
             return Err(Status::invalid_argument("Empty descriptor path"));
         }
         let key = descriptor.path.join("/");
         let info = self.info(&key).with_descriptor(descriptor);
         let schema = self.with_store(move |store| {
-            let parts = store.changes(&ObjectKey::parse(&key)?, 0)?;
+            let parts = store.changes(&access.to_read(&ObjectKey::parse(&key)?)?, 0)?;
             parts
                 .first()
                 .filter(|base| base.is_table)

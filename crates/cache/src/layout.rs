@@ -20,7 +20,7 @@ pub const STAMP_KEY: &str = "flame.file";
 pub const FORMAT: u32 = 1;
 
 /// Kept as JSON in the footer of every file that this server writes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Stamp {
     pub format: u32,
@@ -30,6 +30,9 @@ pub struct Stamp {
     pub offset: u64,
     pub size: u64,
     pub crc32: u32,
+    /// The `data_type` that a 0.7 client gave it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
 }
 
 impl Stamp {

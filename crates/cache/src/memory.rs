@@ -39,6 +39,11 @@ impl Memory {
         Self { objects: LinkedHashMap::new(), bytes: 0, max_bytes, max_objects }
     }
 
+    /// Bytes held, and the limit.
+    pub fn usage(&self) -> (u64, u64) {
+        (self.bytes, self.max_bytes)
+    }
+
     pub fn get(&mut self, key: &ObjectKey) -> Option<&Parts> {
         self.objects.to_back(key).map(|parts| &*parts)
     }

@@ -12,18 +12,15 @@ use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::Cache;
 use crate::file::{Draft, Part};
-use crate::store::{Store, key_for_put};
+use crate::store::{Store, Write, key_for_put};
+use crate::{Cache, admitted};
 
 type Replies<T> = Result<Response<BoxStream<'static, Result<T, Status>>>, Status>;
 
-/// Paths are told only to clients that may be able to open them.
-fn is_from_this_host<T>(request: &Request<T>) -> bool {
-    request
-        .remote_addr()
-        .zip(request.local_addr())
-        .is_some_and(|(remote, local)| remote.ip().is_loopback() || remote.ip() == local.ip())
+/// Paths are told only to the administrator, on this host: an offered file may hold what another deleted.
+fn may_use_files<T>(cache: &Cache, request: &Request<T>) -> bool {
+    cache.access.is_administrator() && flame_wire::security::Peer::of(request.extensions()).is_on_this_host
 }
 
 #[tonic::async_trait]
@@ -32,7 +29,8 @@ impl CacheService for Cache {
     type GetStream = BoxStream<'static, Result<GetReply, Status>>;
 
     async fn put(&self, request: Request<Streaming<PutRequest>>) -> Replies<PutReply> {
-        let is_local = is_from_this_host(&request);
+        let cache = admitted(&request)?;
+        let is_local = may_use_files(&cache, &request);
         let mut requests = request.into_inner();
         let first = requests.message().await?.unwrap_or_default();
         let header =
@@ -40,8 +38,9 @@ impl CacheService for Cache {
         let key = if header.patch { ObjectKey::parse(&header.key) } else { key_for_put(&header.key) }
             .map_err(to_status)?;
         let upload = Upload {
-            cache: self.clone(),
+            cache,
             key,
+            is_local,
             size: header.size,
             is_patch: header.patch,
             is_table: header.table,
@@ -64,10 +63,11 @@ impl CacheService for Cache {
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Replies<GetReply> {
-        let by_file = request.get_ref().wants_files && is_from_this_host(&request);
+        let cache = admitted(&request)?;
+        let by_file = request.get_ref().wants_files && may_use_files(&cache, &request);
         let GetRequest { key, held, .. } = request.into_inner();
         let parts =
-            self.changes(ObjectKey::parse(&key).map_err(to_status)?, held).await.map_err(to_status)?;
+            cache.changes(&ObjectKey::parse(&key).map_err(to_status)?, held).await.map_err(to_status)?;
         Ok(Response::new(
             stream::iter(parts.into_iter().flat_map(move |part| messages(&part, by_file)).map(Ok)).boxed(),
         ))
@@ -76,8 +76,15 @@ impl CacheService for Cache {
     async fn delete(&self, request: Request<DeleteRequest>) -> Result<Response<Empty>, Status> {
         let path = KeyPath::parse(&request.get_ref().key).map_err(to_status)?;
         let min_age = Duration::from_millis(request.get_ref().min_age_ms);
-        self.with_store(move |store| store.delete(&path, min_age)).await.map_err(to_status)?;
+        admitted(&request)?.remove(&path, min_age).await.map_err(to_status)?;
         Ok(Response::new(Empty {}))
+    }
+
+    async fn usage(&self, request: Request<Empty>) -> Result<Response<CacheUsage>, Status> {
+        match admitted(&request)?.access.is_administrator() {
+            true => Ok(Response::new(self.store.usage())),
+            false => Err(to_status(ErrorCode::PermissionDenied.error("only the administrator may do this"))),
+        }
     }
 }
 
@@ -99,15 +106,16 @@ struct Upload {
     size: u64,
     is_patch: bool,
     is_table: bool,
+    is_local: bool,
 }
 
 impl Upload {
     async fn receive(self, mut draft: Draft, mut requests: Streaming<PutRequest>) -> Result<PutReply> {
-        let size = self.size;
+        let (size, is_local) = (self.size, self.is_local);
         while draft.size() < size
             && let Some(request) = requests.message().await.map_err(from_status)?
         {
-            let take = move |_: &_| match request.written {
+            let take = move |_: &_| match request.written.filter(|_| is_local) {
                 Some(crc32) => draft.written_by_client(size, crc32).map(|()| draft),
                 None => draft.append(&request.data).map(|()| draft),
             };
@@ -117,23 +125,18 @@ impl Upload {
     }
 
     async fn finish(self, draft: impl FnOnce(&Store) -> Result<Draft> + Send + 'static) -> Result<PutReply> {
-        let Self { cache, key, size, is_patch, is_table } = self;
-        let target = key.clone();
-        let store = move |store: &Store| match draft(store)? {
+        let Self { cache, key, size, is_patch, is_table, .. } = self;
+        let checked = move |store: &Store| match draft(store)? {
             draft if draft.size() != size => Err(ErrorCode::InvalidArgument
                 .error(format!("{size} bytes were announced and {} arrived", draft.size()))),
-            draft if is_patch => store.patch(&target, draft),
-            stream if is_table => {
+            stream if is_table && !is_patch => {
                 let mut draft = store.draft()?;
-                draft.set_table(stream.into_table()?)?;
-                store.put(&target, draft)
+                draft.set_table(stream.into_table()?).map(|()| draft)
             }
-            draft => store.put(&target, draft),
+            draft => Ok(draft),
         };
-        let version = cache.with_store(store).await?;
-        Ok(PutReply {
-            file: None,
-            stored: Some(Reference { endpoint: cache.endpoint.to_string(), key: key.to_string(), version }),
-        })
+        let flame_cache_client::ObjectRef { endpoint, key, version } =
+            cache.write(&key, if is_patch { Write::Patch } else { Write::Replace }, checked).await?;
+        Ok(PutReply { file: None, stored: Some(Reference { endpoint, key, version }) })
     }
 }

@@ -33,6 +33,11 @@ impl Quota {
         quota
     }
 
+    /// Bytes stored, and the limit.
+    pub fn usage(&self) -> (u64, u64) {
+        (lock(&self.usage).stored, self.limit)
+    }
+
     pub fn release(&self, bytes: u64) {
         let mut usage = lock(&self.usage);
         usage.stored = usage.stored.saturating_sub(bytes);

@@ -11,6 +11,8 @@ use flame_core::{Error, ErrorCode, Result};
 use flame_wire::config::{CacheConfig, Storage};
 use flame_wire::home::{create_private, file_error};
 
+use flame_wire::native::CacheUsage;
+
 use crate::deleted::Deleted;
 use crate::file::{self, Draft, Found, Part, patch_directory};
 use crate::flusher::Flusher;
@@ -44,6 +46,14 @@ pub struct Store {
 struct Latest {
     base: Arc<Part>,
     patches: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Write {
+    /// Refused if the object exists.
+    Create,
+    Replace,
+    Patch,
 }
 
 fn not_found(key: &ObjectKey) -> Error {
@@ -117,10 +127,23 @@ impl Store {
         draft.append(value).map(|()| draft)
     }
 
-    /// Creates or replaces an object, and returns its version.
-    pub fn put(&self, key: &ObjectKey, draft: Draft) -> Result<u64> {
+    /// Returns the object's new version.
+    pub fn write(&self, key: &ObjectKey, how: Write, draft: Draft) -> Result<u64> {
+        if how == Write::Patch { self.patch(key, draft) } else { self.put(key, draft, how == Write::Replace) }
+    }
+
+    pub fn usage(&self) -> CacheUsage {
+        let ((disk_bytes, disk_limit), (memory_bytes, memory_limit)) =
+            (self.quota.usage(), lock(&self.memory).usage());
+        CacheUsage { disk_bytes, disk_limit, memory_bytes, memory_limit }
+    }
+
+    fn put(&self, key: &ObjectKey, draft: Draft, replaces: bool) -> Result<u64> {
         let (_turn, path) = (self.turn(key), self.path(key));
         let last = match self.latest(key) {
+            Ok(_) if !replaces => {
+                return Err(ErrorCode::AlreadyExists.error(format!("object <{key}> already exists")));
+            }
             Ok(latest) => latest.base.version + latest.patches,
             // Its version is lost with it, so the next must be one that no client can hold.
             Err(error) if error.code == ErrorCode::NotFound && path.exists() => flame_wire::now(),
@@ -135,7 +158,7 @@ impl Store {
         self.settle(&path).map(|()| last + 1)
     }
 
-    pub fn patch(&self, key: &ObjectKey, draft: Draft) -> Result<u64> {
+    fn patch(&self, key: &ObjectKey, draft: Draft) -> Result<u64> {
         if draft.is_table() {
             return Err(ErrorCode::InvalidArgument.error("Invalid patch: it must have the opaque schema"));
         }
@@ -188,7 +211,7 @@ impl Store {
             }
             if let Some((version, _)) = summary(&path) {
                 // A full disk must not stop a delete, which is the cure for it.
-                if let Err(error) = lock(&self.deleted).add(vec![(key.to_string(), version)]) {
+                if let Err(error) = lock(&self.deleted).add(key.to_string(), version) {
                     tracing::warn!("cannot note the deletion of <{key}>: {error}");
                 }
             }

@@ -33,17 +33,7 @@ pub async fn run(
         let mut results = session.map_bytes(std::iter::repeat_n(input, count));
         while let Some(result) = results.next().await {
             match result {
-                Err(error)
-                    if matches!(
-                        error.code,
-                        ErrorCode::Unavailable
-                            | ErrorCode::SessionClosed
-                            | ErrorCode::NotFound
-                            | ErrorCode::Internal
-                    ) =>
-                {
-                    return Err(error.into());
-                }
+                Err(error) if ends_the_run(&error) => return Err(error.into()),
                 result => take(result)?,
             }
             done += 1;
@@ -61,28 +51,39 @@ pub async fn run(
     result.and_then(|done| Ok(closed??).map(|_| done))
 }
 
+/// Whether the error is the whole session's, and not one task's.
+pub fn ends_the_run(error: &flame_sdk::Error) -> bool {
+    use ErrorCode::*;
+    matches!(
+        error.code,
+        Unavailable | SessionClosed | NotFound | Internal | Unauthenticated | PermissionDenied
+    )
+}
+
 pub fn say_completed(count: usize, took: Duration) -> Result<()> {
     say(format_args!("\n<{}> tasks was completed in <{} ms>.", HumanCount(count as u64), took.as_millis()))
 }
 
 /// On stderr, and only on a terminal. A run that ends within half a second never shows it.
-struct Progress {
+pub struct Progress {
     bar: Option<ProgressBar>,
     done: Arc<AtomicU64>,
     painter: tokio::task::JoinHandle<()>,
 }
 
 impl Progress {
-    fn new(total: u64) -> Self {
+    pub fn new(total: u64) -> Self {
         let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} tasks, {eta} left");
         let bar = std::io::stderr().is_terminal().then(|| {
-            ProgressBar::new(total).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+            ProgressBar::with_draw_target(Some(total), indicatif::ProgressDrawTarget::hidden())
+                .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
         });
         let done = Arc::new(AtomicU64::new(0));
         let (painted, count) = (bar.clone(), done.clone());
         let painter = tokio::spawn(async move {
             let Some(bar) = painted else { return };
             tokio::time::sleep(Duration::from_millis(500)).await;
+            bar.set_draw_target(indicatif::ProgressDrawTarget::stderr());
             loop {
                 bar.set_position(count.load(Relaxed));
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -91,7 +92,20 @@ impl Progress {
         Self { bar, done, painter }
     }
 
-    fn set(&self, done: u64) {
+    /// For a total that is not known in advance.
+    pub fn expect_one_more(&self) {
+        self.bar.as_ref().inspect(|bar| bar.update(|state| state.set_len(state.len().unwrap_or(0) + 1)));
+    }
+
+    /// Takes the bar off the screen while `print` uses it.
+    pub fn aside<T>(&self, uses_screen: bool, print: impl FnOnce() -> T) -> T {
+        match self.bar.as_ref().filter(|bar| uses_screen && !bar.is_hidden()) {
+            Some(bar) => bar.suspend(print),
+            None => print(),
+        }
+    }
+
+    pub fn set(&self, done: u64) {
         self.done.store(done, Relaxed);
     }
 }

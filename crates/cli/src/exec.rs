@@ -1,7 +1,6 @@
 //! `flmexec`.
 
 use anyhow::{Context, Result};
-use flame_sdk::SessionSpec;
 
 use crate::builtin::exec::{Printed, Script};
 use crate::{batch, output};
@@ -24,6 +23,8 @@ pub struct Exec {
     /// One byte of the script's standard input, as a number; repeat it for more
     #[arg(short, long)]
     input: Option<Vec<u8>>,
+    #[command(flatten)]
+    confinement: crate::confinement::Confinement,
 }
 
 impl Exec {
@@ -40,7 +41,7 @@ impl Exec {
             ))
         };
         let (_, took) = batch::run(
-            SessionSpec::new("flmexec"),
+            self.confinement.session("flmexec"),
             Some(serde_json::to_vec(&script)?.into()),
             self.task_num,
             take,

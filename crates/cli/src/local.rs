@@ -18,11 +18,12 @@ impl Status {
     pub async fn run(self) -> Result<()> {
         let configured = ClientConfig::load(None)?.endpoint;
         let local = LocalCluster::running(&home()).filter(|_| configured.is_none());
+        let mut options = flame_sdk::ConnectOptions::default();
         let endpoint = configured.or(local.as_ref().map(|cluster| cluster.endpoint.clone()));
-        let client = Client::connect_to(
-            &endpoint.context("no local cluster is running; `flame up` or any client starts one")?,
-        )
-        .await?;
+        options.endpoint =
+            Some(endpoint.context("no local cluster is running; `flame up` or any client starts one")?);
+        options.ca_file = local.as_ref().and_then(|cluster| cluster.ca_file.clone());
+        let client = Client::connect_with(options).await?;
         let (nodes, sessions) = (client.nodes().await?, client.sessions().await?);
         let ready: Vec<_> = nodes.iter().filter(|node| node.state == NodeState::Ready).collect();
         let capacity = ready.iter().fold(Resources::NONE, |sum, node| sum + node.spec.capacity);

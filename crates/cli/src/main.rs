@@ -1,13 +1,18 @@
 //! The one executable. It acts as the command whose name it was run under.
 
+mod adm;
 mod batch;
 mod builtin;
+mod confinement;
 mod ctl;
+mod dashboard;
 mod drain;
 mod exec;
 mod inspect;
+mod keys;
 mod leases;
 mod local;
+mod map;
 mod output;
 mod pack;
 mod ping;
@@ -20,6 +25,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use flame_sdk::{Client, ConnectOptions};
+use flame_worker::isolation::inside;
 use flame_worker::process::supervisor;
 
 #[global_allocator]
@@ -38,7 +44,7 @@ enum Command {
     /// Run a manager, a cache and a worker in the foreground
     Up(servers::Up),
     /// Run the control plane alone
-    Manager(servers::Config),
+    Manager(servers::Control),
     /// Run a worker alone
     Worker(servers::Worker),
     /// Run an object cache node alone
@@ -47,6 +53,10 @@ enum Command {
     Status(local::Status),
     /// Stop this user's local cluster, keeping its history
     Down,
+    /// Open the dashboard in a browser, signed in
+    Dashboard(dashboard::Dashboard),
+    /// Run a command for each line of input, across the cluster
+    Map(map::Map),
     /// Show what a session's instances printed
     Logs(inspect::Logs),
     /// Say why a session's tasks wait, or how one ended
@@ -61,6 +71,11 @@ enum Command {
     /// Manage the leased sessions of those apps
     #[command(subcommand)]
     Session(leases::Session),
+    /// Create, list and revoke API keys
+    #[command(subcommand)]
+    Key(keys::Keys),
+    /// Install Flame, and set up certificates and microVMs (also `flmadm`)
+    Adm(adm::Adm),
     /// Manage applications and sessions (also `flmctl`)
     Ctl(ctl::Ctl),
     /// Run empty tasks, to check or measure a cluster (also `flmping`)
@@ -74,6 +89,11 @@ fn main() -> ExitCode {
     let name = words.first().and_then(|word| Path::new(word).file_name()?.to_str()).unwrap_or_default();
     let result = match name {
         supervisor::NAME => supervisor::main(&words[1..]).map_err(Into::into),
+        inside::AGENT => inside::agent(),
+        inside::GUEST => inside::guest(),
+        flame_wire::shims::SHIM_PROGRAM => flame_shims::serve(&words[1..]),
+        "flame-map-service" => flame_shims::map::serve(),
+        "flmadm" => run(Command::Adm(Parser::parse())),
         "flmping-service" => builtin::ping::serve(),
         "flmexec-service" => builtin::exec::serve(),
         "flmctl" => run(Command::Ctl(Parser::parse())),
@@ -94,7 +114,11 @@ fn main() -> ExitCode {
         Err(error) if error.is::<output::ReaderGone>() => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {}", output::printable(&format!("{error:#}")));
-            ExitCode::FAILURE
+            if name == "flmadm" || words.get(1).is_some_and(|word| name == "flame" && word == "adm") {
+                ExitCode::from(3)
+            } else {
+                ExitCode::FAILURE
+            }
         }
     }
 }
@@ -112,7 +136,11 @@ fn run(command: Command) -> Result<()> {
     let result = runtime.block_on(async {
         match command {
             Command::Up(up) => up.run().await,
-            Command::Manager(config) => servers::manager(config).await,
+            Command::Manager(control) => control.run().await,
+            Command::Dashboard(dashboard) => dashboard.run().await,
+            Command::Map(map) => map.run().await,
+            Command::Key(keys) => keys.run().await,
+            Command::Adm(adm) => adm.run().await,
             Command::Worker(worker) => worker.run().await,
             Command::Cache(config) => servers::cache(config).await,
             Command::Status(status) => status.run().await,
@@ -129,7 +157,19 @@ fn run(command: Command) -> Result<()> {
         }
     });
     runtime.shutdown_background();
-    result
+    result.map_err(servers::stand_by_again)
+}
+
+/// The HTTP API always wants a key. This user's stored one is never sent to another machine.
+fn http_key(client: &Client) -> Option<String> {
+    let stored = || {
+        flame_wire::api_key::stored(&flame_wire::home::home()).filter(|_| client.rpc().address.is_loopback())
+    };
+    client
+        .credentials()
+        .key
+        .clone()
+        .or_else(|| stored().filter(|_| client.credentials().tls.cert_file.is_none()))
 }
 
 /// Connects as any client does. If that starts a local cluster, it runs this same executable.

@@ -26,8 +26,12 @@ impl std::error::Error for ReaderGone {}
 
 /// Writes to stdout. Unlike `print!`, it does not panic at a closed pipe.
 pub fn write(text: impl Display) -> Result<()> {
+    write_bytes(text.to_string().as_bytes())
+}
+
+pub fn write_bytes(bytes: &[u8]) -> Result<()> {
     let mut stdout = std::io::stdout().lock();
-    match stdout.write_all(text.to_string().as_bytes()).and_then(|()| stdout.flush()) {
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Err(ReaderGone.into()),
         written => Ok(written?),
     }
@@ -35,6 +39,12 @@ pub fn write(text: impl Display) -> Result<()> {
 
 pub fn say(line: impl Display) -> Result<()> {
     write(format_args!("{}\n", printable(&line.to_string())))
+}
+
+pub fn completion(shell: clap_complete::Shell, mut command: clap::Command) -> Result<()> {
+    let (name, mut script) = (command.get_name().to_owned(), Vec::new());
+    clap_complete::generate(shell, &mut command, name, &mut script);
+    write_bytes(&script)
 }
 
 pub fn json(value: &impl serde::Serialize) -> Result<()> {

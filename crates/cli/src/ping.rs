@@ -31,6 +31,8 @@ pub struct Ping {
     /// Print the throughput in place of each result
     #[arg(short, long)]
     perf: bool,
+    #[command(flatten)]
+    confinement: crate::confinement::Confinement,
 }
 
 /// Here alone `MB` is decimal, and `MiB` binary.
@@ -56,7 +58,7 @@ impl Ping {
             common_data: self.common_data.map(|value| serde_json::json!({"value": value}).to_string().into()),
             priority: self.priority,
             resources: self.resreq,
-            ..SessionSpec::new("flmping")
+            ..self.confinement.session("flmping")
         };
         let request = Request { duration: self.duration, memory: self.memory };
         let input = (request != Request::default()).then(|| serde_json::to_vec(&request)).transpose()?;

@@ -37,6 +37,12 @@ impl ApplicationSpec {
         self.working_directory.take_if(|directory| directory.is_empty());
         self
     }
+
+    /// The spec as replies show it.
+    pub fn without_secrets(mut self) -> Self {
+        self.secrets.values_mut().for_each(String::clear);
+        self
+    }
 }
 
 impl Cluster {
@@ -45,45 +51,68 @@ impl Cluster {
     pub fn register_application(
         &mut self,
         now: Millis,
+        caller: &Caller,
         name: &str,
         spec: ApplicationSpec,
         owner: Option<String>,
     ) -> Result<()> {
-        check_application_name(name)?;
-        match self.application(name) {
-            Ok(existing) if existing.abandoned => self.remove_application(now, name, true),
+        let (name, spec) = self.admit_application(caller, name, spec)?;
+        let name = name.as_str();
+        match self.registration(name).map(|registration| self.describe(registration)) {
+            Ok(existing) if existing.abandoned && caller.check_changeable(&existing).is_ok() => {
+                self.remove_application(now, name, true)
+            }
             Ok(_) => {
+                let name = caller.shown(name);
                 return Err(ErrorCode::AlreadyExists.error(format!("Application '{name}' already exists")));
             }
             Err(_) => {}
         }
-        self.put_application(
-            now,
-            Application { name: name.into(), spec, created: now, owner, ..Default::default() },
-        );
+        let application = Application {
+            name: name.into(),
+            spec,
+            created: now,
+            owner,
+            parent: caller.parent(),
+            ..Default::default()
+        };
+        caller.check_changeable(&application)?;
+        self.put_application(now, application);
         Ok(())
     }
 
-    pub fn update_application(&mut self, now: Millis, name: &str, spec: ApplicationSpec) -> Result<()> {
-        check_application_name(name)?;
-        let current = self.without_open_sessions(name, "update")?;
+    /// A secret with an empty value, as replies show it, keeps the value that it has.
+    pub fn update_application(
+        &mut self,
+        now: Millis,
+        caller: &Caller,
+        name: &str,
+        spec: ApplicationSpec,
+    ) -> Result<()> {
+        let (_, mut spec) = self.admit_application(caller, name, spec)?;
+        let current = self.changeable(caller, name, "update")?;
+        for (name, value) in spec.secrets.iter_mut().filter(|(_, value)| value.is_empty()) {
+            *value = current.spec.secrets.get(name).cloned().unwrap_or_default();
+        }
         self.put_application(now, Application { spec, ..Application::clone(&current) });
         Ok(())
     }
 
     /// Its closed sessions go with it.
-    pub fn unregister_application(&mut self, now: Millis, name: &str) -> Result<()> {
-        self.without_open_sessions(name, "unregister")?;
-        self.remove_application(now, name, false);
+    pub fn unregister_application(&mut self, now: Millis, caller: &Caller, name: &str) -> Result<()> {
+        let current = self.changeable(caller, name, "unregister")?;
+        self.remove_application(now, &current.name, false);
         Ok(())
     }
 
-    pub fn application(&self, name: &str) -> Result<Application> {
-        self.registration(name).map(|registration| self.describe(registration))
+    pub fn application(&self, caller: &Caller, name: &str) -> Result<Application> {
+        self.registration_for(caller, name)
+            .map(|registration| caller.view_application(self.describe(registration)))
     }
 
-    pub fn applications(&self) -> Vec<Application> {
-        self.applications.values().map(|registration| self.describe(registration)).collect()
+    pub fn applications(&self, caller: &Caller) -> Vec<Application> {
+        let visible = self.applications.values().filter(|it| caller.sees_application(&it.application));
+        visible.map(|registration| caller.view_application(self.describe(registration))).collect()
     }
 
     pub fn owner_connected(&mut self, owner: &str) {
@@ -100,18 +129,52 @@ impl Cluster {
         for name in self.applications_of(owner).cloned().collect::<Vec<_>>() {
             self.remove_application(now, &name, true);
             // Anything newer may belong to a successor that is about to register.
-            self.effects
-                .notices
-                .push(Notice::Orphaned { prefix: format!("{name}/*"), min_age: self.settings.owner_grace });
+            self.effects.notices.push(Notice::Orphaned {
+                prefix: {
+                    let (tenant, name) = split_name(&name);
+                    object_key(tenant, &format!("{name}/*"))
+                },
+                min_age: self.settings.owner_grace,
+            });
         }
     }
 
     pub(crate) fn registration(&self, name: &str) -> Result<&Registration> {
-        self.applications.get(name).ok_or_else(|| {
+        self.registration_for(&Caller::default(), name)
+    }
+
+    pub(crate) fn registration_for(&self, caller: &Caller, name: &str) -> Result<&Registration> {
+        let found = self.applications.get(&caller.application_name(name));
+        found.filter(|registration| caller.sees_application(&registration.application)).ok_or_else(|| {
             ErrorCode::NotFound.error(format!(
                 "application <{name:.300}> not found; `flmctl list -a` shows the registered ones"
             ))
         })
+    }
+
+    /// Its name in the core, and the spec that the caller is allowed.
+    fn admit_application(
+        &self,
+        caller: &Caller,
+        name: &str,
+        mut spec: ApplicationSpec,
+    ) -> Result<(String, ApplicationSpec)> {
+        let name = caller.application_name(name);
+        let (tenant, own_name) = split_name(&name);
+        check_application_name(own_name)?;
+        caller.check_own(&name)?;
+        (spec.isolation, spec.network) =
+            caller.confine(self.settings.policy(tenant), (spec.isolation, spec.network))?;
+        // The worker fetches the package itself, with the run of its machine and network.
+        if !caller.is_administrator()
+            && spec.installer.is_some()
+            && spec.url.as_ref().is_some_and(|url| !url.starts_with("grpc"))
+        {
+            return Err(ErrorCode::PermissionDenied.error(
+                "only the administrator may name a package outside the object cache; use `flmctl deploy`",
+            ));
+        }
+        Ok((name, spec))
     }
 
     pub(crate) fn index_application(&mut self, application: Arc<Application>) {
@@ -142,8 +205,9 @@ impl Cluster {
         application
     }
 
-    fn without_open_sessions(&self, name: &str, verb: &str) -> Result<Arc<Application>> {
-        let registration = self.registration(name)?;
+    fn changeable(&self, caller: &Caller, name: &str, verb: &str) -> Result<Arc<Application>> {
+        let registration = self.registration_for(caller, name)?;
+        caller.check_changeable(&registration.application)?;
         if !registration.open.is_empty() {
             return Err(ErrorCode::InvalidState
                 .error(format!("Cannot {verb} application '{name}': has open sessions")));

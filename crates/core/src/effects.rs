@@ -54,6 +54,13 @@ pub enum Record {
     Node(NodeRecord),
     NodeRemoved(String),
     Log(LogChunk),
+    Affinity {
+        session: SessionKey,
+        tasks: std::ops::Range<TaskId>,
+        keys: Affinity,
+    },
+    Key(ApiKey),
+    KeyRemoved(String),
 }
 
 /// An instruction about one instance, for its worker. It need not wait for a commit.

@@ -23,9 +23,11 @@ pub enum ErrorCode {
     Crashed,
     WorkerLost,
     SetupFailed,
+    Unauthenticated,
+    PermissionDenied,
 }
 
-const NAMES: [(ErrorCode, &str); 15] = [
+const NAMES: [(ErrorCode, &str); 17] = [
     (ErrorCode::InvalidConfig, "INVALID_CONFIG"),
     (ErrorCode::InvalidState, "INVALID_STATE"),
     (ErrorCode::InvalidArgument, "INVALID_ARGUMENT"),
@@ -41,6 +43,8 @@ const NAMES: [(ErrorCode, &str); 15] = [
     (ErrorCode::Crashed, "CRASHED"),
     (ErrorCode::WorkerLost, "WORKER_LOST"),
     (ErrorCode::SetupFailed, "SETUP_FAILED"),
+    (ErrorCode::Unauthenticated, "UNAUTHENTICATED"),
+    (ErrorCode::PermissionDenied, "PERMISSION_DENIED"),
 ];
 
 impl ErrorCode {

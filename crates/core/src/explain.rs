@@ -9,11 +9,11 @@ impl Cluster {
         let session = self.sessions.get(&key).filter(|session| !session.queue.is_empty())?;
         let (spec, application) = (&session.info.spec, &session.application);
         let at_limit = spec.max_instances.filter(|max| session.instances.len() >= *max as usize);
-        Some(if session.awaiting_workers {
+        let reason = if session.awaiting_workers {
             let names: Vec<&str> = self.awaited.iter().map(|name| &**name).collect();
             format!("the manager restarted and waits for these nodes to reattach: {}", names.join(", "))
-        } else if application.spec.shim != Shim::Host {
-            format!("no worker runs the {:?} shim", application.spec.shim)
+        } else if session.info.suspension.is_some() {
+            "the session is suspended; `flmctl resume` lets it go on".into()
         } else if self.ready_nodes().next().is_none() && !(spec.is_lease() && at_limit.is_some()) {
             match self.nodes.iter().find(|(_, node)| node.info.state == NodeState::Ready) {
                 Some((name, _)) => {
@@ -31,6 +31,14 @@ impl Cluster {
             format!("the session's limit of {max} instances is reached, and none is free")
         } else if self.application_is_full(session) && session.idle.is_empty() {
             format!("application <{}> has reached its max_instances", application.name)
+        } else if !self.is_within_quota(session, session.step_resources()) {
+            format!(
+                "tenant <{}> holds {}, and its quota allows no more",
+                session.tenant,
+                self.held_by(&session.tenant)
+            )
+        } else if session.gang_size() > 1 {
+            format!("there is no room for {} instances of {} at once", session.step(), session.info.slot)
         } else if session.idle.is_empty()
             && !spec.is_lease()
             && self.ready_nodes().all(|(_, it)| it.used.places >= self.limit_of(it).places)
@@ -38,6 +46,10 @@ impl Cluster {
             "every node has as many instances as cluster.limits.max_executors allows".into()
         } else {
             format!("no node has {} free; other tasks hold the cluster", session.info.slot)
+        };
+        Some(match &self.provisioning_note {
+            Some(note) => format!("{reason}; {note}"),
+            None => reason,
         })
     }
 
@@ -47,14 +59,31 @@ impl Cluster {
         let nodes = || {
             self.nodes.values().filter(|node| node.info.state != NodeState::NotReady).map(|it| &it.info.spec)
         };
-        if nodes().any(|node| slot.fits_in(node.capacity)) {
+        let (id, gang) = (split_name(&session.info.id).1, session.gang_size());
+        if self.settings.policy(&session.tenant).quota.is_some_and(|quota| !slot.times(gang).fits_in(quota)) {
+            return Some(format!(
+                "session <{id}> cannot be placed: it needs {}, which is over the quota of tenant <{}>",
+                slot.times(gang),
+                session.tenant
+            ));
+        }
+        let mut slots = 0u64;
+        if nodes().any(|node| {
+            slots = slots.saturating_add(slot.count_in(node.capacity));
+            slots >= gang
+        }) {
             return None;
+        }
+        if slots > 0 {
+            return Some(format!(
+                "session <{id}> cannot be placed: its gang needs {gang} instances of {slot}, and the cluster fits {slots}; lower batch_size, or add a node"
+            ));
         }
         let largest = nodes().min_by_key(|node| (slot - node.capacity).dominant_share(slot))?;
         Some(format!(
-            "session <{}> cannot be placed: each instance needs {slot}, and the largest node, <{}>, has {}; \
+            "session <{id}> cannot be placed: each instance needs {slot}, and the largest node, <{}>, has {}; \
              ask for less, or add a larger node",
-            session.info.id, largest.name, largest.capacity
+            largest.name, largest.capacity
         ))
     }
 }

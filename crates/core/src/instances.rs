@@ -38,6 +38,8 @@ pub struct InstanceReport {
     pub waiting: bool,
     pub stalled: bool,
     pub exit: Option<Exit>,
+    /// All the affinity keys that it holds, if they have changed.
+    pub affinity: Option<Vec<bytes::Bytes>>,
 }
 
 impl Cluster {
@@ -50,6 +52,9 @@ impl Cluster {
         self.placement_is_due |= instance.waiting != report.waiting;
         (instance.waiting, instance.stalled) = (report.waiting, report.stalled);
 
+        if let Some(keys) = report.affinity {
+            instance.keys = keys.into_iter().collect();
+        }
         let mut ended = Vec::with_capacity(report.outcomes.iter().map(|run| run.items.len()).sum());
         for (task, outcome) in report.outcomes.into_iter().flat_map(Run::into_tasks) {
             ended.extend(instance.take(task).map(|task| (task, outcome)));
@@ -97,15 +102,20 @@ impl Cluster {
         self.refresh(now, key);
     }
 
-    pub fn instances(&self) -> Vec<InstanceInfo> {
+    pub fn instances(&self, caller: &Caller) -> Vec<InstanceInfo> {
         let describe = |(id, instance): (&InstanceId, &Instance)| InstanceInfo {
             id: id.to_string(),
             node: instance.node.to_string(),
-            session: instance.session_id.clone(),
+            session: caller.shown(&instance.session_id).into(),
+            application: caller.shown(&instance.application).into(),
             slot: (instance.reserved + instance.borrowed).resources,
             state: instance.state,
         };
-        self.instances.iter().map(describe).collect()
+        let visible = self
+            .instances
+            .iter()
+            .filter(|(_, it)| caller.is_administrator() || self.is_visible(caller, it.session));
+        visible.map(describe).collect()
     }
 
     /// The session that an instance on this node serves.
@@ -140,6 +150,9 @@ impl Cluster {
             node.instances.insert(id);
             node.used = node.used + instance.reserved;
         }
+        let usage = self.usage.entry(instance.tenant.clone()).or_default();
+        usage.instances.insert(id);
+        usage.held += instance.reserved.resources;
         self.instances_by_application.entry(instance.application.clone()).or_default().insert(id);
         self.instances.insert(id, instance);
     }
@@ -165,7 +178,9 @@ impl Cluster {
         };
         let Some(session) = self.sessions.get_mut(&instance.session) else { return };
         let working = !instance.tasks.is_empty();
-        if self.nodes[&instance.node].info.draining && !session.info.spec.is_lease() {
+        if session.info.suspension.is_some()
+            || (self.nodes[&instance.node].info.draining && !session.info.spec.is_lease())
+        {
             if !working {
                 return self.stop_instance(id);
             }
@@ -193,7 +208,7 @@ impl Cluster {
             self.placement_is_due = true;
         }
         if let Some(task) = instance.tasks.front().filter(|task| task.id != instance.announced) {
-            instance.announced = task.id;
+            (instance.announced, instance.announced_at) = (task.id, now);
             self.effects.notices.push(Notice::Running { session: instance.session, task: task.id });
         }
         let borrowing = working && !instance.waiting;
@@ -235,7 +250,8 @@ impl Cluster {
         let Some(session) = self.sessions.get(&key) else { return };
         if session.info.spec.is_lease() && may_have_state {
             self.requeue(now, key, tasks);
-            return self.end_session(now, key, EndReason::Lost(cause.into()));
+            self.end_session(now, key, EndReason::Lost(cause.into()));
+            return;
         }
         let ahead = tasks.split_off(tasks.len().min(session.concurrency()));
         self.attempts_lost(now, key, tasks, cause);
@@ -321,6 +337,13 @@ impl Cluster {
             node.instances.remove(&id);
             node.used = node.used - instance.reserved;
         }
+        if let Some(usage) = self.usage.get_mut(&instance.tenant) {
+            usage.held -= instance.reserved.resources;
+            usage.instances.remove(&id);
+            if usage.instances.is_empty() {
+                self.usage.remove(&instance.tenant);
+            }
+        }
         if let Some(siblings) = self.instances_by_application.get_mut(&instance.application) {
             siblings.remove(&id);
             if siblings.is_empty() {
@@ -341,6 +364,10 @@ impl Cluster {
             if borrowing { (instance.borrowed, Claim::NONE) } else { (Claim::NONE, instance.borrowed) };
         if let Some(node) = self.nodes.get_mut(&instance.node) {
             node.used = node.used + taken - given;
+        }
+        if let Some(usage) = self.usage.get_mut(&instance.tenant) {
+            usage.held = usage.held + taken.resources - given.resources;
+            usage.working = if borrowing { usage.working + 1 } else { usage.working - 1 };
         }
         if let Some(session) = self.sessions.get_mut(&instance.session) {
             session.held = session.held + taken.resources - given.resources;

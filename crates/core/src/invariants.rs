@@ -37,6 +37,12 @@ impl Cluster {
                 self.sessions.contains_key(&instance.session) || instance.state == InstanceState::Unbinding
             );
         }
+        for (tenant, usage) in &self.usage {
+            let own: Vec<&Instance> = self.instances.values().filter(|it| it.tenant == *tenant).collect();
+            assert_eq!(own.len(), usage.instances.len());
+            assert_eq!(usage.working, own.iter().filter(|it| it.borrowing).count() as u64);
+            assert_eq!(usage.held, own.iter().fold(Resources::NONE, |sum, it| sum + it.holding().resources));
+        }
         self.sessions.values().for_each(|session| self.check_session(session));
         let hungry = self.sessions.values().filter(|session| session.hunger.is_some()).count();
         assert_eq!(hungry, self.hungry.values().map(BTreeSet::len).sum());

@@ -36,9 +36,32 @@ impl fmt::Display for InstanceId {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Shim {
+    /// A service built with an SDK.
     #[default]
     Host,
     Wasm,
+    Stdio,
+    Http,
+}
+
+/// From the weakest to the strongest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Isolation {
+    #[default]
+    None,
+    Sandbox,
+    Microvm,
+}
+
+impl Isolation {
+    pub const NAMES: [(&str, Self); 3] =
+        [("none", Self::None), ("sandbox", Self::Sandbox), ("microvm", Self::Microvm)];
+}
+
+impl Shim {
+    pub const NAMES: [(&str, Self); 4] =
+        [("Host", Self::Host), ("Stdio", Self::Stdio), ("Http", Self::Http), ("Wasm", Self::Wasm)];
 }
 
 /// JSON Schema texts. They describe payloads; nothing is checked against them.
@@ -67,6 +90,12 @@ pub struct ApplicationSpec {
     pub schema: Option<ApplicationSchema>,
     pub url: Option<String>,
     pub installer: Option<String>,
+    pub isolation: Isolation,
+    /// Whether an isolated instance may make outbound connections.
+    pub network: bool,
+    pub shim_options: BTreeMap<String, String>,
+    /// Variables whose values no reply shows.
+    pub secrets: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,6 +111,8 @@ pub struct Application {
     /// The owner is disconnected.
     #[serde(skip_deserializing)]
     pub abandoned: bool,
+    /// The session of the isolated instance that registered it.
+    pub parent: Option<SessionKey>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,6 +134,13 @@ pub struct SessionSpec {
     pub concurrency: u32,
     /// Makes the session a lease: one instance, never replaced, that ends after this much idleness.
     pub idle_timeout_ms: Option<Millis>,
+    /// Above 1, instances start in gangs of this many, or not at all.
+    pub batch_size: u32,
+    /// Credentials for the instances, which no reply shows.
+    pub tokens: BTreeMap<String, String>,
+    /// These two add to what the application asks for. They read back as what is in force.
+    pub isolation: Isolation,
+    pub network: bool,
 }
 
 impl SessionSpec {
@@ -148,6 +186,16 @@ pub struct Counts {
     pub cancelled: u64,
 }
 
+impl std::ops::AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.pending += other.pending;
+        self.running += other.running;
+        self.succeeded += other.succeeded;
+        self.failed += other.failed;
+        self.cancelled += other.cancelled;
+    }
+}
+
 impl Counts {
     pub fn total(&self) -> u64 {
         self.pending + self.running + self.succeeded + self.failed + self.cancelled
@@ -179,6 +227,32 @@ pub struct SessionInfo {
     pub last_task_at: Option<Millis>,
     /// When a lease ends if nothing more happens.
     pub expires_at: Option<Millis>,
+    pub suspension: Option<Suspension>,
+    /// The session of the isolated instance that opened it.
+    pub parent: Option<SessionKey>,
+}
+
+impl SessionInfo {
+    /// What each instance holds for its whole life.
+    pub fn reserved(&self) -> Resources {
+        // A lease takes no place on its node, so it must at least take some memory.
+        const LEAST_LEASE_MEMORY: u64 = 16 << 20;
+        let is_explicit = self.spec.resources.is_some() || self.spec.batch_size > 1;
+        let mut resources =
+            if is_explicit { self.slot } else { Resources { gpu: self.slot.gpu, ..Resources::NONE } };
+        if self.spec.is_lease() {
+            resources.memory = resources.memory.max(LEAST_LEASE_MEMORY);
+        }
+        resources
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Suspension {
+    /// Its running tasks are finishing.
+    Suspending,
+    /// It has no instance, and its queued tasks wait.
+    Suspended,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -301,6 +375,7 @@ pub struct TaskInfo {
     pub id: TaskId,
     pub state: TaskState,
     pub input: Payload,
+    pub affinity: Vec<Bytes>,
     pub created: Millis,
     pub ended: Option<(Millis, Outcome)>,
 }
@@ -340,6 +415,7 @@ pub struct InstanceInfo {
     pub id: String,
     pub node: String,
     pub session: String,
+    pub application: String,
     pub slot: Resources,
     pub state: InstanceState,
 }

@@ -21,23 +21,60 @@ struct Offers {
 }
 
 impl Cluster {
-    /// Asks instances to give way on one node, and sets that room aside for the rest of the round.
+    /// Asks instances to give way to a session that could not be placed.
     pub(crate) fn make_room(&mut self, now: Millis, key: SessionKey, promised: &mut Promised) {
         let session = &self.sessions[&key];
-        let mut wanted: Vec<(NodeName, Claim)> = Vec::new();
-        if session.can_wake() {
-            wanted
-                .extend(session.idle.iter().map(|id| (self.instances[id].node.clone(), session.borrowed())));
-        } else if self.application_is_full(session) {
+        let needed = if session.can_wake() { session.borrowed().resources } else { session.step_resources() };
+        if !session.can_wake() && self.application_is_full(session) {
             let siblings = self.instances_by_application.get(&session.application.name).into_iter().flatten();
             let offers = self.offers(now, session, siblings.copied(), true);
-            self.accept(now, &offers, 1, true);
-            return;
+            self.accept(now, &offers, session.step() as usize, true);
+        } else if !self.is_within_quota(session, needed) {
+            self.make_room_within_quota(now, key, needed);
+        } else if !session.can_wake() && session.step() > 1 {
+            self.make_room_for_gang(now, key, promised);
+        } else {
+            self.make_room_on_a_node(now, key, promised);
+        }
+    }
+
+    /// A tenant at its quota shares that among its own sessions.
+    fn make_room_within_quota(&mut self, now: Millis, key: SessionKey, needed: Resources) {
+        for by_stopping in [false, true] {
+            let session = &self.sessions[&key];
+            let (Some(usage), Some(quota)) =
+                (self.usage.get(&session.tenant), self.settings.policy(&session.tenant).quota)
+            else {
+                return;
+            };
+            let (offers, mut held) =
+                (self.offers(now, session, usage.instances.iter().copied(), by_stopping), usage.held);
+            let enough = offers.instances.iter().position(|(_, gives)| {
+                held -= gives.resources;
+                (held + needed).fits_in(quota)
+            });
+            self.accept(now, &offers, enough.map_or(0, |last| last + 1), by_stopping);
+            if enough.is_some() {
+                return;
+            }
+        }
+    }
+
+    /// If one node can be made to fit an instance, sets that room aside for the rest of the round and says so.
+    pub(crate) fn make_room_on_a_node(
+        &mut self,
+        now: Millis,
+        key: SessionKey,
+        promised: &mut Promised,
+    ) -> bool {
+        let session = &self.sessions[&key];
+        let wanted: Vec<(NodeName, Claim)> = if session.can_wake() {
+            session.idle.iter().map(|id| (self.instances[id].node.clone(), session.borrowed())).collect()
         } else {
             let claim = session.reserved() + session.borrowed();
             let fitting = self.ready_nodes().filter(|(_, node)| claim.fits_in(self.limit_of(node)));
-            wanted.extend(fitting.map(|(name, _)| (name.clone(), claim)));
-        }
+            fitting.map(|(name, _)| (name.clone(), claim)).collect()
+        };
         // Borrowed CPUs first, since taking those ends no process.
         for (by_stopping, (name, claim)) in
             [false, true].into_iter().flat_map(|by| wanted.iter().map(move |it| (by, it)))
@@ -51,11 +88,11 @@ impl Cluster {
             });
             self.accept(now, &offers, enough.map_or(0, |last| last + 1), by_stopping);
             if enough.is_some() {
-                let set_aside = promised.entry(name.clone()).or_default();
-                *set_aside = *set_aside + *claim;
-                return;
+                *promised.entry(name.clone()).or_default() += *claim;
+                return true;
             }
         }
+        false
     }
 
     fn offers(
@@ -72,13 +109,20 @@ impl Cluster {
         });
         // What each session has offered so far, so that it never gives more than it should.
         let mut given: BTreeMap<SessionKey, (u64, Resources)> = BTreeMap::new();
+        let mut given_by_tenant: BTreeMap<&str, Resources> = BTreeMap::new();
         for (id, instance) in ordered {
             let owner = match (instance.state, self.sessions.get(&instance.session)) {
                 (InstanceState::Unbinding, _) | (_, None) => {
                     offers.instances.push((id, instance.holding()));
                     continue;
                 }
-                (InstanceState::Bound, Some(owner)) if owner.info.key != to.info.key && !instance.waiting => {
+                (InstanceState::Bound, Some(owner))
+                    if owner.info.key != to.info.key
+                        && !instance.waiting
+                        && (owner.gang_size() == 1
+                            || owner.live_tasks == 0
+                            || owner.info.suspension.is_some()) =>
+                {
                     owner
                 }
                 (InstanceState::Binding | InstanceState::Bound, Some(_)) => continue,
@@ -91,13 +135,17 @@ impl Cluster {
             }
             let spare = instance.tasks.is_empty() && owner.runnable() == 0;
             let turn = if stoppable { LONG_TURN } else { SHORT_TURN };
+            let tenant_gave = given_by_tenant.entry(&owner.tenant).or_default();
             match if spare {
                 Some(now)
+            } else if owner.tenant != to.tenant {
+                self.owed_by_tenant(to, owner, *tenant_gave, gives.resources, instance.turn_began + turn)
             } else {
                 self.owed_from(to, owner, *resources, gives.resources, instance.turn_began + turn)
             } {
                 Some(at) if at <= now => {
                     (*count, *resources) = (*count + 1, *resources + gives.resources);
+                    *tenant_gave += gives.resources;
                     offers.instances.push((id, gives));
                 }
                 Some(at) => offers.look_again = Some(offers.look_again.map_or(at, |other| other.min(at))),
@@ -127,6 +175,27 @@ impl Cluster {
             return Some(0);
         }
         to.has_nothing().then_some(turn_end)
+    }
+
+    /// The same between tenants, whose sessions' priorities mean nothing to each other.
+    fn owed_by_tenant(
+        &self,
+        to: &Session,
+        owner: &Session,
+        given: Resources,
+        gives: Resources,
+        turn_end: Millis,
+    ) -> Option<Millis> {
+        let gain = if to.can_wake() { to.borrowed().resources } else { to.info.slot };
+        let (theirs, left) =
+            (|held| self.weighted_share(&owner.tenant, held), self.held_by(&owner.tenant) - given);
+        let (ours, _) = self.tenant_rank(&to.tenant);
+        if self.weighted_share(&to.tenant, self.held_by(&to.tenant) + gain) < theirs(left)
+            && ours < theirs(left - gives)
+        {
+            return Some(0);
+        }
+        (to.has_nothing() && ours <= theirs(left - gives)).then_some(turn_end)
     }
 
     /// A running call may wait for a queued one of the same instance. So where calls overlap, the

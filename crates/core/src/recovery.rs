@@ -12,6 +12,7 @@ pub struct RecoveredTask {
     pub input: Payload,
     pub failed_attempts: u32,
     pub was_running: bool,
+    pub affinity: Option<Affinity>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -28,12 +29,14 @@ pub struct Snapshot {
     pub sessions: Vec<RecoveredSession>,
     /// The nodes that were attached.
     pub nodes: Vec<NodeRecord>,
+    pub keys: Vec<ApiKey>,
 }
 
 impl Cluster {
     /// Recovered tasks wait until every node is back or given up on, so that none runs twice.
     pub fn recover(now: Millis, settings: Settings, snapshot: Snapshot) -> Self {
         let mut cluster = Self::new(settings);
+        cluster.api_keys = snapshot.keys.into_iter().map(|key| (key.digest.clone(), key)).collect();
         for application in snapshot.applications {
             cluster.last_number = cluster.last_number.max(application.revision);
             let owner = application.owner.clone();
@@ -46,7 +49,8 @@ impl Cluster {
             match application {
                 Ok(application) if info.ended.is_none() => {
                     let mut session = Session::new(info, application);
-                    for RecoveredTask { id, input, failed_attempts, was_running } in unfinished {
+                    for RecoveredTask { id, input, failed_attempts, was_running, affinity } in unfinished {
+                        affinity.into_iter().for_each(|keys| session.remember_affinity(id, keys));
                         session.enqueue(Task {
                             failed_attempts,
                             is_noted: was_running,

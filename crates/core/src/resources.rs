@@ -57,6 +57,16 @@ impl Resources {
         Ok(self)
     }
 
+    pub fn times(self, count: u64) -> Self {
+        self.zip(Self { cpu: count, memory: count, gpu: count }, u64::saturating_mul)
+    }
+
+    /// How many of these fit in `room`.
+    pub fn count_in(self, room: Self) -> u64 {
+        let each = room.zip(self, |room, one| room.checked_div(one).unwrap_or(u64::MAX));
+        each.cpu.min(each.memory).min(each.gpu)
+    }
+
     fn zip(self, other: Self, combine: fn(u64, u64) -> u64) -> Self {
         Self {
             cpu: combine(self.cpu, other.cpu),

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::ops::{Add, Bound, Sub};
+use std::ops::{Add, AddAssign, Bound, Sub};
 
 use crate::state::{Instance, Node, Session};
 use crate::timers::Timer;
@@ -35,6 +35,12 @@ impl Add for Claim {
     }
 }
 
+impl AddAssign for Claim {
+    fn add_assign(&mut self, other: Self) {
+        *self = *self + other;
+    }
+}
+
 impl Sub for Claim {
     type Output = Self;
     fn sub(self, other: Self) -> Self {
@@ -56,7 +62,7 @@ pub(crate) type Promised = BTreeMap<NodeName, Claim>;
 
 impl Session {
     pub fn can_wake(&self) -> bool {
-        !self.idle.is_empty() && self.runnable() > 0
+        !self.idle.is_empty() && self.runnable() > 0 && !self.is_broken()
     }
 
     /// Whether none of its instances is starting or working.
@@ -68,9 +74,16 @@ impl Session {
         let allowed = !self.backing_off
             && !self.awaiting_workers
             && self.gave_up.is_none()
-            && self.application.spec.shim == Shim::Host
-            && self.info.spec.max_instances.is_none_or(|max| self.instances.len() < max as usize);
-        allowed && (self.needs(0) || self.runnable() > self.starting as usize * self.concurrency())
+            && self.info.suspension.is_none()
+            && self
+                .info
+                .spec
+                .max_instances
+                .is_none_or(|max| self.instances.len() as u64 + self.step() <= max.into());
+        allowed
+            && (self.needs(0)
+                || (self.is_broken() && self.live_tasks > 0)
+                || self.runnable() > self.starting as usize * self.concurrency())
     }
 }
 
@@ -100,6 +113,7 @@ impl Cluster {
 
     /// Works out again what a session wants. Every event that touches a session ends here.
     pub(crate) fn refresh(&mut self, now: Millis, key: SessionKey) {
+        self.disband_if_broken(key);
         let Some(session) = self.sessions.get_mut(&key) else { return };
         if let Some(cause) = session.gave_up.clone().filter(|_| session.instances.is_empty()) {
             let stranded = std::mem::take(&mut session.queue);
@@ -133,15 +147,16 @@ impl Cluster {
             return;
         };
         if let Some((claim, rank)) = std::mem::replace(&mut session.hunger, hunger)
-            && let Some(ranks) = self.hungry.get_mut(&claim)
+            && let group = (session.tenant.clone(), claim)
+            && let Some(ranks) = self.hungry.get_mut(&group)
         {
             ranks.remove(&rank);
             if ranks.is_empty() {
-                self.hungry.remove(&claim);
+                self.hungry.remove(&group);
             }
         }
         if let Some((claim, rank)) = hunger {
-            self.hungry.entry(claim).or_default().insert(rank);
+            self.hungry.entry((session.tenant.clone(), claim)).or_default().insert(rank);
         }
         self.placement_is_due = true;
     }
@@ -188,59 +203,87 @@ impl Cluster {
 
     pub(crate) fn application_is_full(&self, session: &Session) -> bool {
         let running = self.instances_by_application.get(&session.application.name).map_or(0, |all| all.len());
-        session.application.spec.max_instances.is_some_and(|max| running >= max as usize)
+        session.application.spec.max_instances.is_some_and(|max| running as u64 + session.step() > max.into())
     }
 
     fn room_on(&self, name: &NodeName, promised: &Promised) -> Claim {
         self.limit_of(&self.nodes[name]) - self.taken_on(name, promised)
     }
 
-    /// Serves hungry sessions in rank order. One that finds no room rules out all that need the same.
+    /// Serves tenants by their shares, and their hungry sessions in rank order. One that finds no room rules out all that need the same.
     fn place(&mut self, now: Millis) {
         let mut promised = Promised::new();
         // Where to go on in each group; `None` once the group is ruled out.
-        let mut resume: BTreeMap<Claim, Option<Rank>> = BTreeMap::new();
+        let mut resume: BTreeMap<(Tenant, Claim), Option<Rank>> = BTreeMap::new();
         let mut skips = 0;
         while skips < MAX_SKIPS {
-            let heads = self.hungry.iter().filter_map(|(claim, ranks)| {
-                let head = match resume.get(claim) {
+            let heads = self.hungry.iter().filter_map(|(group, ranks)| {
+                let head = match resume.get(group) {
                     None => ranks.first(),
                     Some(after) => ranks.range((Bound::Excluded((*after)?), Bound::Unbounded)).next(),
                 };
-                head.map(|rank| (*rank, *claim))
+                head.map(|rank| (self.tenant_rank(&group.0), *rank, group))
             });
-            let Some((rank, claim)) = heads.min() else { break };
+            let Some((rank, (tenant, claim))) = heads.min().map(|(_, rank, group)| (rank, group.clone()))
+            else {
+                break;
+            };
             if self.grant(now, rank.session, &promised) {
                 continue;
             }
             self.make_room(now, rank.session, &mut promised);
-            let others_may_fit =
-                self.ready_nodes().any(|(name, _)| claim.fits_in(self.room_on(name, &promised)));
+            let others_may_fit = self.is_within_quota(&self.sessions[&rank.session], claim.resources)
+                && self.emptiest_node(claim, &promised).is_some();
             skips += usize::from(others_may_fit);
-            resume.insert(claim, others_may_fit.then_some(rank));
+            resume.insert((tenant, claim), others_may_fit.then_some(rank));
+        }
+    }
+
+    /// Sessions that need no GPU keep off the nodes that have some free, where they can.
+    pub(crate) fn emptiest_node(&self, claim: Claim, promised: &Promised) -> Option<NodeName> {
+        let rooms = self.ready_nodes().map(|(name, node)| {
+            (self.limit_of(node) - node.used - promised.get(name).copied().unwrap_or_default(), name)
+        });
+        let best = rooms
+            .filter(|(room, _)| claim.fits_in(*room))
+            .max_by_key(|(room, _)| (room.resources.gpu == claim.resources.gpu, *room));
+        best.map(|(_, name)| name.clone())
+    }
+
+    /// The idle instance with room to work that suits the next task best.
+    fn instance_to_wake(&self, session: &Session, promised: &Promised) -> Option<InstanceId> {
+        let borrowed = session.borrowed();
+        let next = session
+            .queue
+            .front()
+            .filter(|_| session.can_wake() && self.is_within_quota(session, borrowed.resources))?;
+        let mut able = session
+            .idle
+            .iter()
+            .copied()
+            .filter(|id| borrowed.fits_in(self.room_on(&self.instances[id].node, promised)));
+        if session.affinity.is_empty() {
+            able.next()
+        } else {
+            able.min_by_key(|id| Reverse(session.matches(next, &self.instances[id])))
         }
     }
 
     /// Wakes one of the session's idle instances, or else starts one on the emptiest node that fits.
     fn grant(&mut self, now: Millis, key: SessionKey, promised: &Promised) -> bool {
         let session = &self.sessions[&key];
-        let has_room =
-            |id: &&InstanceId| session.borrowed().fits_in(self.room_on(&self.instances[id].node, promised));
-        if let Some(&id) = session.idle.iter().find(has_room).filter(|_| session.can_wake()) {
+        if let Some(id) = self.instance_to_wake(session, promised) {
             if session.borrowed() != Claim::NONE {
                 self.instances.entry(id).and_modify(|instance| instance.turn_began = now);
             }
             self.feed(id);
             self.settle(now, id);
-        } else if session.can_grow() && !self.application_is_full(session) {
-            let claim = session.reserved() + session.borrowed();
-            let rooms = self.ready_nodes().map(|(name, _)| (self.room_on(name, promised), name));
-            // Sessions that need no GPU keep off the nodes that have some free, where they can.
-            let best = rooms
-                .filter(|(room, _)| claim.fits_in(*room))
-                .max_by_key(|(room, _)| (room.resources.gpu == claim.resources.gpu, *room));
-            let Some(name) = best.map(|(_, name)| name.clone()) else { return false };
-            self.start_instance(now, key, &name);
+        } else if session.can_grow()
+            && !self.application_is_full(session)
+            && self.is_within_quota(session, session.step_resources())
+            && let Some(nodes) = self.nodes_for_step(session, promised)
+        {
+            nodes.iter().for_each(|name| self.start_instance(now, key, name));
         } else {
             return false;
         }
@@ -251,7 +294,10 @@ impl Cluster {
     /// Among sessions with equal shares, it now comes last.
     pub(crate) fn go_to_the_back(&mut self, now: Millis, key: SessionKey) {
         self.turns += 1;
-        self.sessions.entry(key).and_modify(|session| session.last_turn = self.turns);
+        if let Some(session) = self.sessions.get_mut(&key) {
+            session.last_turn = self.turns;
+            self.usage.entry(session.tenant.clone()).and_modify(|usage| usage.last_turn = self.turns);
+        }
         self.refresh(now, key);
     }
 

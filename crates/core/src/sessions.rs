@@ -6,43 +6,95 @@ use crate::*;
 
 const MAX_ID_BYTES: usize = 512;
 const MAX_CONCURRENCY: u32 = 4096;
+/// An isolated instance is held to its slot's memory, so a slot that names none is given this.
+const ISOLATED_MEMORY: u64 = 1 << 30;
+const MAX_GANG: u32 = 4096;
 /// Only the latest events are kept.
 const MAX_EVENTS: usize = 32;
 
 impl Cluster {
-    pub fn create_session(&mut self, now: Millis, id: &str, spec: SessionSpec) -> Result<SessionKey> {
-        let spec = checked(id, spec)?;
-        let application = self.registration(&spec.application)?.application.clone();
-        if self.keys.contains_key(id) {
+    pub fn create_session(
+        &mut self,
+        now: Millis,
+        caller: &Caller,
+        id: &str,
+        spec: SessionSpec,
+    ) -> Result<SessionKey> {
+        let mut spec = checked(id, spec)?;
+        let application = self.registration_for(caller, &spec.application)?.application.clone();
+        let name = caller.session_name(id);
+        let tenant = split_name(&name).0;
+        if !tenant.is_empty() {
+            caller.check_own(&name)?;
+        }
+        if tenant != split_name(&application.name).0 && !BUILT_IN.contains(&application.name.as_str()) {
+            return Err(ErrorCode::InvalidArgument.error(format!(
+                "session <{id}> and application <{}> belong to different tenants",
+                application.name
+            )));
+        }
+        if self.keys.contains_key(&name) {
             return Err(ErrorCode::AlreadyExists.error(format!("session <{id}> already exists")));
         }
+        let asked =
+            (spec.isolation.max(application.spec.isolation), spec.network || application.spec.network);
+        (spec.isolation, spec.network) = caller.confine(self.settings.policy(tenant), asked)?;
+        spec.application = application.name.clone();
         let key = SessionKey(self.fresh_number(now));
-        let slot = spec.resources.unwrap_or(self.settings.default_slot);
-        let info = SessionInfo { key, id: id.into(), spec, slot, created: now, ..Default::default() };
+        let slot = self.slot_for(spec.resources, spec.isolation);
+        let info = SessionInfo {
+            key,
+            id: name,
+            spec,
+            slot,
+            created: now,
+            parent: caller.parent(),
+            ..Default::default()
+        };
         self.effects.records.push(Record::Session(Box::new(info.clone())));
         self.index_session(Session::new(info, application));
         self.refresh(now, key);
         Ok(key)
     }
 
+    fn slot_for(&self, asked: Option<Resources>, isolation: Isolation) -> Resources {
+        let slot = asked.unwrap_or(self.settings.default_slot);
+        if slot.memory == 0 && isolation != Isolation::None {
+            Resources { memory: ISOLATED_MEMORY, ..slot }
+        } else {
+            slot
+        }
+    }
+
     /// Finds an open session. With a spec, it creates a missing one and checks an existing one.
-    pub fn open_session(&mut self, now: Millis, id: &str, spec: Option<SessionSpec>) -> Result<SessionKey> {
-        let key = match (self.session_key(id), spec.clone()) {
-            (Err(_), Some(spec)) => return self.create_session(now, id, spec),
+    pub fn open_session(
+        &mut self,
+        now: Millis,
+        caller: &Caller,
+        id: &str,
+        spec: Option<SessionSpec>,
+    ) -> Result<SessionKey> {
+        let key = match (self.session_for(caller, id), spec.clone()) {
+            (Err(_), Some(spec)) => return self.create_session(now, caller, id, spec),
             (found, _) => found?,
         };
         let stored = &self.open(key)?.info;
         let Some(spec) = spec else { return Ok(key) };
         let sent = checked(id, spec)?;
-        let slot = sent.resources.unwrap_or(self.settings.default_slot);
+        let slot = self.slot_for(sent.resources, stored.spec.isolation);
         let limit = |spec: &SessionSpec| spec.max_instances.map_or("none".into(), |max| max.to_string());
         let fields = [
-            ("application", stored.spec.application.clone(), sent.application.clone()),
+            ("application", caller.shown(&stored.spec.application).to_owned(), sent.application.clone()),
             ("resreq", format!("{:?}", stored.slot), format!("{slot:?}")),
             ("min_instances", stored.spec.min_instances.to_string(), sent.min_instances.to_string()),
             ("max_instances", limit(&stored.spec), limit(&sent)),
+            ("batch_size", stored.spec.batch_size.to_string(), sent.batch_size.to_string()),
             ("priority", stored.spec.priority.to_string(), sent.priority.to_string()),
         ];
+        if sent.isolation > stored.spec.isolation {
+            return Err(ErrorCode::InvalidArgument
+                .error(format!("session <{id}> spec mismatch: it is less isolated than was asked for")));
+        }
         match fields.into_iter().find(|(_, expected, got)| expected != got) {
             None => Ok(key),
             Some((field, expected, got)) => Err(ErrorCode::InvalidArgument.error(format!(
@@ -62,12 +114,32 @@ impl Cluster {
         if !force && self.open_session_info(key).is_some_and(|info| info.counts.running > 0) {
             return Err(ErrorCode::InvalidState.error("Cannot close session with running tasks"));
         }
-        let was_open = self.sessions.contains_key(&key);
-        self.end_session(now, key, EndReason::Closed);
-        Ok(match self.effects.records.last() {
-            Some(Record::Session(info)) if was_open => Some(SessionInfo::clone(info)),
-            _ => None,
-        })
+        Ok(self.end_session(now, key, EndReason::Closed))
+    }
+
+    /// A suspended session starts no task, and its instances leave once their tasks have ended.
+    pub fn set_suspended(&mut self, now: Millis, key: SessionKey, is_suspended: bool) -> Result<()> {
+        let session = self.open(key)?;
+        if session.info.suspension.is_some() == is_suspended {
+            return Ok(());
+        }
+        if session.info.spec.is_lease() {
+            return Err(ErrorCode::InvalidArgument
+                .error("a lease cannot be suspended, since its state lives in its instance"));
+        }
+        let Some(session) = self.sessions.get_mut(&key) else { return Ok(()) };
+        session.info.suspension = is_suspended.then_some(Suspension::Suspended);
+        self.effects.records.push(Record::Session(Box::new(session.info.clone())));
+        for id in session.instances.clone() {
+            match self.instances[&id].state {
+                InstanceState::Binding if is_suspended => self.stop_instance(id),
+                InstanceState::Binding | InstanceState::Bound | InstanceState::Unbinding => {
+                    self.settle(now, id)
+                }
+            }
+        }
+        self.refresh(now, key);
+        Ok(())
     }
 
     pub fn delete_session(&mut self, key: SessionKey) -> Result<()> {
@@ -89,9 +161,12 @@ impl Cluster {
     /// For a closed session that is removed without anyone's asking.
     pub(crate) fn orphan_objects(&mut self, key: SessionKey) {
         // As part of a key, these ids would name the objects of others.
-        let closed = self.closed.get(&key).filter(|closed| closed.id != "*" && !closed.id.contains('/'));
-        let prefix = closed.map(|closed| format!("{}/{}", closed.application, closed.id));
-        self.effects.notices.extend(prefix.map(|prefix| Notice::Orphaned { prefix, min_age: 0 }));
+        let Some(closed) = self.closed.get(&key) else { return };
+        let (tenant, id) = split_name(&closed.id);
+        if id != "*" && !id.contains('/') {
+            let prefix = object_key(tenant, &format!("{}/{id}", split_name(&closed.application).1));
+            self.effects.notices.push(Notice::Orphaned { prefix, min_age: 0 });
+        }
     }
 
     /// Starts a lease's idle time again.
@@ -102,25 +177,20 @@ impl Cluster {
         Ok(())
     }
 
-    /// The key of an open or closed session.
-    pub fn session_key(&self, id: &str) -> Result<SessionKey> {
-        self.keys
-            .get(id)
-            .copied()
-            .ok_or_else(|| ErrorCode::NotFound.error(format!("session <{id:.512}> not found")))
-    }
-
     /// `None` if the session is closed, in which case the store describes it.
     pub fn open_session_info(&self, key: SessionKey) -> Option<SessionInfo> {
         let session = self.sessions.get(&key)?;
         let mut info = session.info.clone();
         info.counts.running = self.running_tasks(key).count() as u64;
         info.counts.pending = session.live_tasks - info.counts.running;
+        info.suspension = info
+            .suspension
+            .map(|state| if session.instances.is_empty() { state } else { Suspension::Suspending });
         info.expires_at = self.timers.get(&Timer::LeaseIdle(key));
         Some(info)
     }
 
-    pub fn open_sessions(&self) -> impl ExactSizeIterator<Item = SessionKey> {
+    pub fn open_sessions(&self) -> impl ExactSizeIterator<Item = SessionKey> + DoubleEndedIterator {
         self.sessions.keys().copied()
     }
 
@@ -131,7 +201,9 @@ impl Cluster {
 
     pub(crate) fn open(&self, key: SessionKey) -> Result<&Session> {
         self.sessions.get(&key).ok_or_else(|| match self.closed.get(&key) {
-            Some(closed) => ErrorCode::SessionClosed.error(format!("session <{}> is not open", closed.id)),
+            Some(closed) => {
+                ErrorCode::SessionClosed.error(format!("session <{}> is not open", split_name(&closed.id).1))
+            }
             None => {
                 ErrorCode::NotFound.error("session not found: it was deleted, or the cluster kept no record")
             }
@@ -155,7 +227,8 @@ impl Cluster {
             registration.closed.insert(info.key);
         }
         self.keys.insert(info.id.clone(), info.key);
-        self.closed.insert(info.key, ClosedSession { id: info.id.clone(), application, at });
+        self.closed
+            .insert(info.key, ClosedSession { id: info.id.clone(), application, standing: info.into(), at });
         self.closed_in_order.insert((at, info.key));
     }
 
@@ -170,8 +243,14 @@ impl Cluster {
         self.effects.notices.push(Notice::Event { session: key, event });
     }
 
-    pub(crate) fn end_session(&mut self, now: Millis, key: SessionKey, reason: EndReason) {
-        let Some(session) = self.sessions.get_mut(&key) else { return };
+    /// Returns the session as it ended, if it was open.
+    pub(crate) fn end_session(
+        &mut self,
+        now: Millis,
+        key: SessionKey,
+        reason: EndReason,
+    ) -> Option<SessionInfo> {
+        let session = self.sessions.get_mut(&key)?;
         let outcome = match &reason {
             EndReason::Lost(cause) => Outcome::failure(Status::Lost, cause.as_str()),
             EndReason::Closed | EndReason::Expired => {
@@ -189,11 +268,13 @@ impl Cluster {
         self.timers.clear(&Timer::LeaseIdle(key));
         self.timers.clear(&Timer::Backoff(key));
 
-        let Some(Session { mut info, .. }) = self.sessions.remove(&key) else { return };
-        info.ended = Some((now, reason));
+        let mut info = self.sessions.remove(&key)?.info;
+        (info.ended, info.suspension) = (Some((now, reason)), None);
+        info.spec.tokens.clear();
         while self.closed.len() >= self.settings.max_closed_sessions && self.forget_oldest_session() {}
         self.index_closed_session(&info);
-        self.effects.records.push(Record::Session(Box::new(info)));
+        self.effects.records.push(Record::Session(Box::new(info.clone())));
+        Some(info)
     }
 
     pub(crate) fn forget_session(&mut self, key: SessionKey) {
@@ -222,8 +303,27 @@ fn checked(id: &str, mut spec: SessionSpec) -> Result<SessionSpec> {
         return invalid("a timeout must be at least one millisecond".into());
     }
     check_payload("the session's common data", payload_size(&spec.common_data))?;
+    check_payload(
+        "the session's tokens",
+        spec.tokens.iter().map(|(name, token)| name.len() + token.len()).sum(),
+    )?;
+    spec.batch_size = spec.batch_size.max(1);
+    let gang = spec.batch_size;
+    if gang > MAX_GANG {
+        return invalid(format!("batch_size is {gang}; the limit is {MAX_GANG}"));
+    }
+    if !spec.min_instances.is_multiple_of(gang) {
+        return invalid(format!(
+            "min_instances ({}) must be 0 or a multiple of batch_size ({gang})",
+            spec.min_instances
+        ));
+    }
+    if let Some(max) = spec.max_instances.filter(|max| !max.is_multiple_of(gang)) {
+        return invalid(format!("max_instances ({max}) must be a multiple of batch_size ({gang})"));
+    }
     if spec.is_lease() {
         if spec.retries > 0
+            || gang > 1
             || spec.concurrency > 1
             || spec.min_instances.max(spec.max_instances.unwrap_or(1)) > 1
         {

@@ -1,6 +1,6 @@
 //! Everything the core remembers. The other modules are the events that change it.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use crate::schedule::{Claim, Rank};
@@ -26,6 +26,9 @@ pub struct Settings {
     /// Unfinished tasks in one session, in count and bytes, at which producers must wait.
     pub max_live_tasks: u64,
     pub max_live_bytes: usize,
+    pub tenants: BTreeMap<String, TenantPolicy>,
+    /// For the tenants that are not named above.
+    pub other_tenants: TenantPolicy,
 }
 
 impl Default for Settings {
@@ -41,6 +44,8 @@ impl Default for Settings {
             owner_grace: 15_000,
             max_live_tasks: 1 << 18,
             max_live_bytes: 64 << 20,
+            tenants: BTreeMap::new(),
+            other_tenants: TenantPolicy::default(),
         }
     }
 }
@@ -73,6 +78,10 @@ pub(crate) struct Session {
     /// `counts.pending` and `counts.running` are worked out on demand.
     pub info: SessionInfo,
     pub application: Arc<Application>,
+    pub tenant: Tenant,
+    /// Of the unfinished tasks that have any.
+    pub affinity: HashMap<TaskId, Affinity>,
+    pub affinity_bytes: usize,
     /// In id order.
     pub queue: VecDeque<Task>,
     pub next_task: TaskId,
@@ -107,8 +116,11 @@ pub(crate) struct Session {
 impl Session {
     pub fn new(info: SessionInfo, application: Arc<Application>) -> Self {
         Self {
+            tenant: split_name(&info.id).0.into(),
             info,
             application,
+            affinity: HashMap::new(),
+            affinity_bytes: 0,
             queue: VecDeque::new(),
             next_task: 1,
             written_below: 1,
@@ -133,7 +145,7 @@ impl Session {
     }
 
     pub fn runnable(&self) -> usize {
-        if self.awaiting_workers {
+        if self.awaiting_workers || self.info.suspension.is_some() {
             0
         } else {
             self.queue.partition_point(|task| task.id < self.written_below)
@@ -156,14 +168,7 @@ impl Session {
 
     /// What an instance holds for its whole life.
     pub fn reserved(&self) -> Claim {
-        // A lease takes no place on its node, so it must at least take some memory.
-        const LEAST_LEASE_MEMORY: u64 = 16 << 20;
-        let mut resources =
-            self.info.spec.resources.unwrap_or(Resources { gpu: self.info.slot.gpu, ..Resources::NONE });
-        if self.info.spec.is_lease() {
-            resources.memory = resources.memory.max(LEAST_LEASE_MEMORY);
-        }
-        Claim { resources, places: u64::from(!self.info.spec.is_lease()) }
+        Claim { resources: self.info.reserved(), places: u64::from(!self.info.spec.is_lease()) }
     }
 
     /// What an instance holds on top of that, only while it starts or works.
@@ -178,6 +183,10 @@ pub(crate) struct Instance {
     /// These outlast the session, as the process does for a moment.
     pub session_id: String,
     pub application: String,
+    pub tenant: Tenant,
+    pub confinement: Option<Confinement>,
+    /// The affinity keys that it says it holds.
+    pub keys: HashSet<bytes::Bytes>,
     pub node: NodeName,
     pub state: InstanceState,
     pub reserved: Claim,
@@ -189,6 +198,7 @@ pub(crate) struct Instance {
     pub task_bytes: usize,
     /// The last task announced as running.
     pub announced: TaskId,
+    pub announced_at: Millis,
     pub recalls: u64,
     /// Its task waits for other tasks, so it lends out what it borrowed.
     pub waiting: bool,
@@ -210,6 +220,14 @@ impl Instance {
             session: session.info.key,
             session_id: session.info.id.clone(),
             application: session.application.name.clone(),
+            tenant: session.tenant.clone(),
+            confinement: (session.info.spec.isolation != Isolation::None).then(|| Confinement {
+                application: split_name(&session.application.name).1.into(),
+                isolation: session.info.spec.isolation,
+                network: session.info.spec.network,
+                session: session.info.key,
+                is_lease: session.info.spec.is_lease(),
+            }),
             node: node.clone(),
             reserved: session.reserved(),
             borrowed: session.borrowed(),
@@ -246,6 +264,7 @@ pub(crate) struct Registration {
 pub(crate) struct ClosedSession {
     pub id: String,
     pub application: String,
+    pub standing: crate::access::Standing,
     pub at: Millis,
 }
 
@@ -265,8 +284,12 @@ pub struct Cluster {
     /// Nodes that were attached when the last manager stopped, and have not yet come back.
     pub(crate) awaited: BTreeSet<NodeName>,
     pub(crate) capacity: Resources,
-    /// Sessions that could use more, grouped by what they need, most deserving first.
-    pub(crate) hungry: BTreeMap<Claim, BTreeSet<Rank>>,
+    pub(crate) usage: HashMap<Tenant, crate::tenants::Usage>,
+    /// By digest.
+    pub(crate) api_keys: BTreeMap<String, ApiKey>,
+    pub(crate) provisioning_note: Option<String>,
+    /// Sessions that could use more, grouped by tenant and by what they need, most deserving first.
+    pub(crate) hungry: BTreeMap<(Tenant, Claim), BTreeSet<Rank>>,
     /// Sessions with new work for their working instances.
     pub(crate) to_feed: BTreeSet<SessionKey>,
     /// The instances that the last round asked to give way.

@@ -34,7 +34,7 @@ impl Cluster {
             // After a power cut, a worker may hold a task that the store lost. Its id must not be given out before we know.
             session.awaiting_workers
                 || session.live_tasks >= self.settings.max_live_tasks
-                || session.live_bytes >= self.settings.max_live_bytes
+                || session.live_bytes + session.affinity_bytes >= self.settings.max_live_bytes
         })
     }
 
@@ -67,6 +67,18 @@ impl Cluster {
         });
         self.refresh(now, key);
         Ok(first)
+    }
+
+    /// Gives tasks that have just been submitted the keys, already checked, that they would like their instance to hold.
+    pub fn set_affinity(&mut self, key: SessionKey, tasks: std::ops::Range<TaskId>, keys: Vec<bytes::Bytes>) {
+        let Some(session) = self.sessions.get_mut(&key).filter(|_| !keys.is_empty()) else { return };
+        // Copies, so that a key does not keep its whole message in memory.
+        let keys: Affinity = keys.iter().map(|key| bytes::Bytes::copy_from_slice(key)).collect();
+        // A session that has given up fails its tasks as they come.
+        if session.queue.back().is_some_and(|last| last.id + 1 == tasks.end) {
+            tasks.clone().for_each(|task| session.remember_affinity(task, keys.clone()));
+        }
+        self.effects.records.push(Record::Affinity { session: key, tasks, keys });
     }
 
     /// Whether the session's next task will probably start at once and end within a millisecond.
@@ -132,6 +144,7 @@ impl Cluster {
         let mut run_bytes = 0;
         for (task, outcome) in tasks {
             session.live_tasks -= 1;
+            session.forget_affinity(task.id);
             session.live_bytes -= payload_size(&task.input);
             session.info.counts.add(outcome.status);
             run_bytes += outcome.size();
@@ -201,7 +214,7 @@ impl Cluster {
             if instance.task_bytes >= MAX_SENT_AHEAD_BYTES && instance.tasks.len() >= session.concurrency() {
                 break;
             }
-            let Some(task) = session.queue.pop_front() else { break };
+            let Some(task) = session.next_for(instance) else { break };
             Run::push(&mut tasks, task.id, task.input.clone());
             instance.hold(task);
         }
@@ -224,10 +237,12 @@ impl Session {
 
     /// How many more tasks the instance may be sent.
     pub fn room_on(&self, instance: &Instance) -> usize {
-        if instance.state != InstanceState::Bound || instance.yielding {
+        if instance.state != InstanceState::Bound || instance.yielding || self.is_broken() {
             return 0;
         }
         let predictable = self.concurrency() == 1 && !instance.stalled && !instance.waiting;
+        // A task in a line could not go to a better match, nor run beside the rest of its gang.
+        let predictable = predictable && self.affinity.is_empty() && self.gang_size() == 1;
         let ahead = match self.task_nanos {
             Some(nanos) if predictable && !self.info.spec.is_lease() && !self.retries_in_order() => {
                 (SEND_AHEAD_NANOS / nanos.max(1)).min(MAX_SENT_AHEAD)

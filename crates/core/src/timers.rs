@@ -72,7 +72,7 @@ impl Cluster {
                     }
                     self.refresh(now, key);
                 }
-                Timer::LeaseIdle(key) => self.end_session(now, key, EndReason::Expired),
+                Timer::LeaseIdle(key) => drop(self.end_session(now, key, EndReason::Expired)),
                 Timer::NodeGrace(name) => self.node_lost(now, &name),
                 Timer::ForgetNode(name) => drop(self.nodes.remove(&name)),
                 Timer::OwnerGrace(owner) => self.remove_applications_of(now, &owner),

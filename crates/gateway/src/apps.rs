@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use axum::extract::State;
-use flame_core::{Application, Cluster, ErrorCode, Resources, Result};
+use flame_core::{Application, Caller, Cluster, ErrorCode, Resources, Result};
 use flame_wire::lease_app::{
     self, FUNCTION, FUNCTIONS_KEYWORD, NAME, NAMESPACE, RESOURCES, VERSION, is_pointer,
 };
@@ -53,17 +52,17 @@ pub struct App(pub Application);
 
 impl App {
     /// The version that the name asks for.
-    pub fn find(core: &Cluster, wanted: &AppName) -> Result<Self> {
+    pub fn find(core: &Cluster, caller: &Caller, wanted: &AppName) -> Result<Self> {
         let missing = |what: String| {
             ErrorCode::NotFound.error(format!("{what:.600} is not deployed; `flame app list` shows what is"))
         };
         let exact = core
-            .application(&lease_app::application_name(wanted.namespace.as_deref(), &wanted.name))
+            .application(caller, &lease_app::application_name(wanted.namespace.as_deref(), &wanted.name))
             .map(Self);
         let current = match exact.ok().filter(|app| app.answers_to(wanted)) {
             Some(app) => app,
             None => match <[_; 1]>::try_from(
-                Self::all(core).filter(|app| app.answers_to(wanted)).collect::<Vec<_>>(),
+                Self::all(core, caller).filter(|app| app.answers_to(wanted)).collect::<Vec<_>>(),
             ) {
                 Ok([only]) => only,
                 Err(all) if all.is_empty() => return Err(missing(format!("app <{}>", wanted.name))),
@@ -77,7 +76,9 @@ impl App {
         };
         let version = wanted.version.clone().unwrap_or_else(|| current.version());
         let found = match is_pointer(&current.0.spec) {
-            true => core.application(&lease_app::version_name(&current.0.name, &version)).ok().map(Self),
+            true => {
+                core.application(caller, &lease_app::version_name(&current.0.name, &version)).ok().map(Self)
+            }
             false => Some(current),
         };
         found
@@ -88,12 +89,15 @@ impl App {
     /// The application that a session belongs to, which lasts as long as the session does.
     pub async fn of_session(gateway: &Gateway, application: &str) -> Result<Self> {
         let name = application.to_owned();
-        gateway.manager.call(move |core, _| core.application(&name).map(Self)).await
+        gateway.manager.call(move |core, caller, _| core.application(caller, &name).map(Self)).await
     }
 
     /// Ordinary applications, and for each deployed app the one that names its current version.
-    fn all(core: &Cluster) -> impl Iterator<Item = Self> {
-        core.applications().into_iter().map(Self).filter(|app| !app.is_deployed() || is_pointer(&app.0.spec))
+    fn all(core: &Cluster, caller: &Caller) -> impl Iterator<Item = Self> + use<> {
+        // The administrator also sees tenants' applications, but does not call them.
+        let own =
+            core.applications(caller).into_iter().filter(|it| flame_core::split_name(&it.name).0.is_empty());
+        own.map(Self).filter(|app| !app.is_deployed() || is_pointer(&app.0.spec))
     }
 
     fn label<'a>(&'a self, key: &'a str) -> Option<&'a str> {
@@ -196,21 +200,29 @@ struct Function {
 
 /// Every app, at its current version.
 #[utoipa::path(get, path = "/apps", operation_id = "list_apps", responses((status = 200, body = Data<Vec<AppView>>), (status = "default", body = Problem)))]
-pub async fn list(State(gateway): State<Gateway>) -> Reply<Vec<AppView>> {
-    let current = |core: &Cluster, app: App| {
-        if app.is_deployed() { App::find(core, &app.unpinned()).ok() } else { Some(app) }
+pub async fn list(gateway: Gateway) -> Reply<Vec<AppView>> {
+    let current = |core: &Cluster, caller: &Caller, app: App| {
+        if app.is_deployed() { App::find(core, caller, &app.unpinned()).ok() } else { Some(app) }
     };
     let apps: Vec<_> = gateway
         .manager
-        .call(move |core, _| Ok(App::all(core).filter_map(|app| current(core, app)).collect()))
+        .call(move |core, caller, _| {
+            Ok(App::all(core, caller).filter_map(|app| current(core, caller, app)).collect())
+        })
         .await?;
     data(apps.iter().map(App::describe).collect())
 }
 
 /// An app, by `name` or `name@version`.
 #[utoipa::path(get, path = "/apps/{name}", operation_id = "get_app", params(("name" = String, Path)), responses((status = 200, body = Data<AppView>), (status = "default", body = Problem)))]
-pub async fn by_name(State(gateway): State<Gateway>, Path(name): Path<String>) -> Reply<AppView> {
-    data(gateway.manager.call(move |core, _| App::find(core, &AppName::parse(&name))).await?.describe())
+pub async fn by_name(gateway: Gateway, Path(name): Path<String>) -> Reply<AppView> {
+    data(
+        gateway
+            .manager
+            .call(move |core, caller, _| App::find(core, caller, &AppName::parse(&name)))
+            .await?
+            .describe(),
+    )
 }
 
 /// An app in a namespace.
@@ -219,7 +231,7 @@ pub async fn by_name(State(gateway): State<Gateway>, Path(name): Path<String>) -
     responses((status = 200, body = Data<AppView>), (status = "default", body = Problem)),
 )]
 pub async fn by_namespace(
-    gateway: State<Gateway>,
+    gateway: Gateway,
     Path((namespace, name)): Path<(String, String)>,
 ) -> Reply<AppView> {
     by_name(gateway, Path(format!("{namespace}/{name}"))).await

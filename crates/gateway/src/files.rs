@@ -2,7 +2,7 @@
 //!
 //! A file's id is `DAY-HEX`, where DAY counts from 1970. Its description is the JSON object
 //! `flame-files.DAY/ID/record`, and its bytes are `flame-files.DAY/ID/data`. Instances read and
-//! write the same keys directly.
+//! write the same keys directly. A tenant's are among its own objects, and its URLs start with `/tenants/NAME`.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use axum::http::header::{
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use flame_core::ErrorCode;
+use flame_core::{ErrorCode, check_tenant_name, object_key};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -72,6 +72,23 @@ pub struct FileView {
     record: Record,
 }
 
+/// The parameters of a URL that is its own credential.
+#[derive(Deserialize)]
+pub struct Place {
+    #[serde(default)]
+    tenant: String,
+    #[serde(alias = "token")]
+    id: String,
+}
+
+/// Where the URLs of the caller's files begin.
+pub fn base_url(gateway: &Gateway, origin: &str) -> String {
+    match &*gateway.manager.caller().tenant {
+        "" => origin.into(),
+        tenant => format!("{origin}/tenants/{tenant}"),
+    }
+}
+
 fn today() -> u64 {
     flame_wire::now() / 86_400_000
 }
@@ -85,13 +102,16 @@ fn id_of(token: &str) -> String {
     format!("{}-{}", token.split('-').next().unwrap_or_default(), hex::encode(&Sha256::digest(token)[..16]))
 }
 
-fn key(id: &str, part: &str) -> Result<String, Problem> {
+fn key(Place { tenant, id }: &Place, part: &str) -> Result<String, Problem> {
+    if !tenant.is_empty() {
+        check_tenant_name(tenant).map_err(|_| no_such_file())?;
+    }
     let is_valid = |(day, name): &(&str, &str)| {
         day.parse::<u32>().is_ok() && name.len() == 32 && hex::decode(name).is_ok()
     };
     id.split_once('-')
         .filter(is_valid)
-        .map(|(day, _)| format!("flame-files.{day}/{id}/{part}"))
+        .map(|(day, _)| object_key(tenant, &format!("flame-files.{day}/{id}/{part}")))
         .ok_or_else(no_such_file)
 }
 
@@ -102,14 +122,14 @@ fn cache_endpoint(gateway: &Gateway) -> Result<&str, Problem> {
         .ok_or_else(|| Code::Unavailable.because("files need an object cache, and the cluster has none"))
 }
 
-async fn read(gateway: &Gateway, id: &str, part: &str) -> Result<Option<Bytes>, Problem> {
+async fn read(gateway: &Gateway, id: &Place, part: &str) -> Result<Option<Bytes>, Problem> {
     match gateway.cache.get_base(cache_endpoint(gateway)?, &key(id, part)?).await {
         Err(error) if error.code == ErrorCode::NotFound => Ok(None),
         found => Ok(Some(found?)),
     }
 }
 
-async fn write(gateway: &Gateway, id: &str, part: &str, pieces: Vec<Bytes>) -> Result<(), Problem> {
+async fn write(gateway: &Gateway, id: &Place, part: &str, pieces: Vec<Bytes>) -> Result<(), Problem> {
     gateway.cache.put(cache_endpoint(gateway)?, &key(id, part)?, pieces).await?;
     Ok(())
 }
@@ -151,7 +171,7 @@ impl Record {
 /// Makes room for files, each of which is then sent to its `upload_url`.
 #[utoipa::path(post, path = "/files", operation_id = "create_files", request_body = FilesRequest, responses((status = 200, body = Data<Vec<FileView>>), (status = "default", body = Problem)))]
 pub async fn create(
-    State(gateway): State<Gateway>,
+    gateway: Gateway,
     Origin(origin): Origin,
     headers: HeaderMap,
     body: Body,
@@ -163,11 +183,13 @@ pub async fn create(
         );
     }
     files.iter_mut().try_for_each(Record::check)?;
-    let mut views = Vec::new();
+    let (mut views, origin) = (Vec::new(), base_url(&gateway, &origin));
     for record in files {
         let token = random_name(&format!("{}-", today()));
         let id = id_of(&token);
-        write(&gateway, &id, "record", vec![serde_json::to_vec(&record).unwrap_or_default().into()]).await?;
+        let place = Place { tenant: gateway.manager.caller().tenant.to_string(), id: id.clone() };
+        write(&gateway, &place, "record", vec![serde_json::to_vec(&record).unwrap_or_default().into()])
+            .await?;
         let uri = format!(
             "{origin}/files/{id}/{}",
             utf8_percent_encode(record.filename.as_deref().unwrap_or_default(), IN_URL)
@@ -184,11 +206,11 @@ pub async fn create(
 )]
 pub async fn upload(
     State(gateway): State<Gateway>,
-    Path(token): Path<String>,
+    Path(upload): Path<Place>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<StatusCode, Problem> {
-    let id = id_of(&token);
+    let id = Place { id: id_of(&upload.id), ..upload };
     read(&gateway, &id, "record").await?.ok_or_else(no_such_file)?;
     let _turn = gateway.uploads.acquire().await;
     let pieces = read_body(&headers, body, MAX_UPLOAD).await?;
@@ -205,10 +227,7 @@ pub async fn upload(
     get, path = "/files/{id}/{name}", params(("id" = String, Path), ("name" = String, Path)), security(()),
     responses((status = 200, body = Vec<u8>, content_type = "application/octet-stream"), (status = "default", body = Problem)),
 )]
-pub async fn download(
-    State(gateway): State<Gateway>,
-    Path((id, _)): Path<(String, String)>,
-) -> Result<Response, Problem> {
+pub async fn download(State(gateway): State<Gateway>, Path(id): Path<Place>) -> Result<Response, Problem> {
     let bytes = read(&gateway, &id, "data").await?.ok_or_else(no_such_file)?;
     let record: Record = read(&gateway, &id, "record")
         .await?
@@ -236,10 +255,24 @@ pub async fn expire(gateway: Gateway) {
     );
     while let Ok(endpoint) = cache_endpoint(&gateway) {
         clock.tick().await;
-        while next_day + DAYS_KEPT < today()
-            && gateway.cache.delete(endpoint, &format!("flame-files.{next_day}/*")).await.is_ok()
-        {
+        while next_day + DAYS_KEPT < today() && delete_day(&gateway, endpoint, next_day).await.is_ok() {
             next_day += 1;
         }
     }
+}
+
+async fn delete_day(gateway: &Gateway, endpoint: &str, day: u64) -> flame_core::Result<()> {
+    let mut tenants = gateway
+        .manager
+        .consult(|core, now| {
+            core.api_keys(now).into_iter().map(|key| key.tenant).collect::<std::collections::BTreeSet<_>>()
+        })
+        .await?;
+    tenants.extend(
+        gateway.manager.overview().await?.tenants.into_iter().map(|tenant| tenant.name.unwrap_or_default()),
+    );
+    for tenant in tenants {
+        gateway.cache.delete(endpoint, &object_key(&tenant, &format!("flame-files.{day}/*"))).await?;
+    }
+    Ok(())
 }

@@ -1,7 +1,10 @@
 //! The HTTP API: apps, tasks, files and leased sessions, on the same core as every other session.
 
 mod apps;
+mod cluster;
+mod dashboard;
 mod files;
+mod metrics;
 mod problem;
 mod reply;
 mod run;
@@ -10,19 +13,19 @@ mod stream;
 mod tasks;
 mod warm;
 
-use std::sync::Arc;
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex};
 
 use axum::Router;
-use axum::extract::{Request, State};
-use axum::http::header::AUTHORIZATION;
+use axum::extract::{FromRequestParts, Request, State};
+use axum::http::request::Parts;
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use flame_cache_client::CacheClient;
 use flame_manager::Manager;
 use flame_wire::config::ClusterConfig;
-use sha2::{Digest, Sha256};
-use subtle::ConstantTimeEq;
+use flame_wire::security::{Peer, Proof};
 use tokio::sync::Semaphore;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
@@ -30,15 +33,41 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use crate::problem::{Code, Problem};
 
 struct Shared {
-    manager: Manager,
     cache: CacheClient,
-    key_digest: [u8; 32],
+    /// Those that have a label of their own in the metrics.
+    named_tenants: Mutex<HashSet<String>>,
     allow_private_files: bool,
     warm: warm::WarmSessions,
     uploads: Semaphore,
 }
 
-type Gateway = Arc<Shared>;
+/// As an extractor, it has the caller's view of the manager. As the router's state, the administrator's.
+#[derive(Clone)]
+struct Gateway {
+    manager: Manager,
+    shared: Arc<Shared>,
+}
+
+impl std::ops::Deref for Gateway {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Gateway {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        parts.extensions.remove().ok_or_else(no_key)
+    }
+}
+
+fn no_key() -> Problem {
+    Code::Unauthorized
+        .because("send `Authorization: Bearer KEY`; a local cluster's key is in ~/.flame/api-key")
+}
 
 #[derive(OpenApi)]
 #[openapi(
@@ -52,22 +81,28 @@ type Gateway = Arc<Shared>;
 struct Document;
 
 /// Also starts the gateway's housekeeping on the current runtime.
-pub fn router(manager: Manager, config: &ClusterConfig) -> flame_core::Result<Router> {
-    let gateway = Arc::new(Shared {
-        manager,
-        cache: CacheClient::default(),
-        key_digest: Sha256::digest(flame_wire::api_key::for_server(&config.home)?).into(),
+pub fn router(manager: Manager, config: &ClusterConfig) -> Router {
+    let shared = Arc::new(Shared {
+        cache: CacheClient::new(config.credentials_for_cache()),
+        named_tenants: Mutex::default(),
         allow_private_files: config.allow_private_files,
         warm: warm::WarmSessions::default(),
         uploads: Semaphore::new(files::UPLOADS_AT_ONCE),
     });
+    let gateway = Gateway { manager, shared };
     tokio::spawn(warm::close_idle(gateway.clone()));
     tokio::spawn(files::expire(gateway.clone()));
     let wrong_method = async || Code::MethodNotAllowed.because("this route does not take that method");
     // A file's URL is its own credential, since clients send no key with it.
     let open = Router::new()
         .route("/uploads/{token}", put(files::upload))
-        .route("/files/{id}/{name}", get(files::download));
+        .route("/files/{id}/{name}", get(files::download))
+        .route("/tenants/{tenant}/uploads/{token}", put(files::upload))
+        .route("/tenants/{tenant}/files/{id}/{name}", get(files::download))
+        .route("/", get(dashboard::redirect))
+        .route("/dashboard", get(dashboard::redirect))
+        .route("/dashboard/", get(dashboard::index))
+        .route("/dashboard/{name}", get(dashboard::file));
     let keyed = Router::new()
         .route("/openapi.json", get(openapi))
         .route("/apps", get(apps::list))
@@ -82,26 +117,33 @@ pub fn router(manager: Manager, config: &ClusterConfig) -> flame_core::Result<Ro
         .route("/sessions", get(sessions::list))
         .route("/sessions/{id}", get(sessions::get).delete(sessions::end))
         .route("/sessions/{id}/keepalive", post(sessions::keepalive))
+        .route("/metrics", get(metrics::metrics))
+        .route("/cluster", get(cluster::overview))
+        .route("/cluster/applications", get(cluster::applications))
+        .route("/cluster/sessions", get(cluster::sessions))
+        .route("/cluster/sessions/{id}", get(cluster::session))
+        .route("/cluster/sessions/{id}/close", post(cluster::close))
+        .route("/cluster/sessions/{id}/logs", get(cluster::logs))
+        .route("/cluster/sessions/{id}/tasks", get(cluster::tasks))
+        .route("/cluster/sessions/{id}/tasks/{task}/cancel", post(cluster::cancel))
+        .route("/cluster/sessions/{id}/timeline", get(cluster::timeline))
         .method_not_allowed_fallback(wrong_method)
         .fallback(async || Code::NotFound.because("there is no such route; GET /openapi.json lists them"))
         .layer(from_fn_with_state(gateway.clone(), require_key));
-    Ok(keyed.merge(open.method_not_allowed_fallback(wrong_method)).with_state(gateway))
+    keyed.merge(open.method_not_allowed_fallback(wrong_method)).with_state(gateway)
 }
 
 async fn require_key(
     State(gateway): State<Gateway>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    match header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-        Some((_, key)) if Sha256::digest(key.trim())[..].ct_eq(&gateway.key_digest).into() => {
-            Ok(next.run(request).await)
-        }
-        Some(_) => Err(Code::Unauthorized.because("the API key is wrong")),
-        None => Err(Code::Unauthorized
-            .because("send `Authorization: Bearer KEY`; a local cluster's key is in ~/.flame/api-key")),
-    }
+    // Being the cluster's OS user is not enough here: so is that user's browser.
+    let proof =
+        Peer::of(request.extensions()).proof(request.headers()).ok().filter(|proof| *proof != Proof::Owner);
+    let manager = gateway.manager.as_holder_of(&proof.ok_or_else(no_key)?).await?;
+    request.extensions_mut().insert(Gateway { manager, ..gateway });
+    Ok(next.run(request).await)
 }
 
 async fn openapi() -> Response {

@@ -17,6 +17,7 @@ pub enum Code {
     VersionMismatch,
     WorkerLost,
     Unauthorized,
+    Forbidden,
     NotFound,
     MethodNotAllowed,
     Validation,
@@ -54,6 +55,7 @@ impl Code {
             Self::VersionMismatch => ("VERSION_MISMATCH", 400, "Version mismatch"),
             Self::WorkerLost => ("WORKER_LOST", 500, "Worker lost"),
             Self::Unauthorized => ("unauthorized", 401, "Unauthorized"),
+            Self::Forbidden => ("forbidden", 403, "Forbidden"),
             Self::NotFound => ("not_found", 404, "Not found"),
             Self::MethodNotAllowed => ("method_not_allowed", 405, "Method not allowed"),
             Self::Validation => ("validation_error", 400, "Validation error"),
@@ -77,6 +79,8 @@ impl From<flame_core::Error> for Problem {
     fn from(error: flame_core::Error) -> Self {
         let code = match error.code {
             ErrorCode::NotFound => Code::NotFound,
+            ErrorCode::Unauthenticated => Code::Unauthorized,
+            ErrorCode::PermissionDenied => Code::Forbidden,
             ErrorCode::InvalidArgument => Code::InvalidRequest,
             ErrorCode::TooLarge => Code::TooLarge,
             ErrorCode::SessionClosed => Code::SessionEnded,

@@ -96,6 +96,19 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
     }
 }
 
+/// The query's parameters, likewise.
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        axum::extract::Query::try_from_uri(&parts.uri)
+            .map(|query| Self(query.0))
+            .map_err(|error| Code::InvalidRequest.because(error.body_text()))
+    }
+}
+
 /// The scheme, host and port that the client called.
 pub struct Origin(pub String);
 
@@ -107,7 +120,8 @@ impl<S: Sync> FromRequestParts<S> for Origin {
         let host = host
             .or(parts.uri.authority().cloned())
             .ok_or_else(|| Code::InvalidRequest.because("the Host header is missing or invalid"))?;
-        let is_secure = parts.headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
+        let is_secure = flame_wire::security::Peer::of(&parts.extensions).is_encrypted
+            || parts.headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
         Ok(Self(format!("http{}://{host}", if is_secure { "s" } else { "" })))
     }
 }

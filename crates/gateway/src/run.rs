@@ -3,9 +3,8 @@
 use std::sync::{Arc, OnceLock};
 
 use axum::body::Body;
-use axum::extract::State;
 use axum::http::HeaderMap;
-use flame_core::{Cluster, Millis, Payload, SessionInfo, SessionSpec};
+use flame_core::{Caller, Cluster, Millis, Payload, SessionInfo, SessionSpec};
 use serde::Deserialize;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
@@ -53,7 +52,7 @@ enum Target {
 /// Runs a function of an app.
 #[utoipa::path(post, path = "/apps/run", request_body = RunRequest, responses((status = 200, body = Data<TaskView>), (status = "default", body = Problem)))]
 pub async fn run(
-    State(gateway): State<Gateway>,
+    gateway: Gateway,
     Origin(origin): Origin,
     headers: HeaderMap,
     body: Body,
@@ -78,9 +77,13 @@ pub async fn run(
     let empty = to_raw_value(&json!({})).unwrap_or_default();
     let input = request.input.as_deref().unwrap_or(&empty);
     let payload = match app.is_deployed() {
-        true => {
-            serde_json::to_vec(&Call { function, input, optional: only_opens, origin }).unwrap_or_default()
-        }
+        true => serde_json::to_vec(&Call {
+            function,
+            input,
+            optional: only_opens,
+            origin: crate::files::base_url(&gateway, &origin),
+        })
+        .unwrap_or_default(),
         false => input.get().into(),
     };
     let spec = SessionSpec {
@@ -135,12 +138,12 @@ impl RunRequest {
 /// In a session, a wrong app or version is a mismatch even if nothing is deployed under that name.
 async fn resolve(gateway: &Gateway, wanted: AppName, target: &Target) -> Result<App, Problem> {
     let Target::Existing(session) = target else {
-        return Ok(gateway.manager.call(move |core, _| App::find(core, &wanted)).await?);
+        return Ok(gateway.manager.call(move |core, caller, _| App::find(core, caller, &wanted)).await?);
     };
     let application = session.spec.application.clone();
-    let both = move |core: &mut Cluster, _| {
-        let bound = App(core.application(&application)?);
-        Ok((App::find(core, &bound.unpinned()).ok().map(|current| current.version()), bound))
+    let both = move |core: &mut Cluster, caller: &Caller, _| {
+        let bound = App(core.application(caller, &application)?);
+        Ok((App::find(core, caller, &bound.unpinned()).ok().map(|current| current.version()), bound))
     };
     let (current_version, bound) = gateway.manager.call(both).await?;
     let (id, name, version) = (&session.id, bound.name(), bound.version());
@@ -159,8 +162,8 @@ async fn check_workers(gateway: &Gateway, workers: Vec<String>, target: &Target)
         return Ok(());
     }
     let own = if let Target::Existing(session) = target { Some(session.key) } else { None };
-    let all_leased = move |core: &mut Cluster, _| {
-        let holder = |worker: &String| core.session_key(&sessions::session_of_worker(worker)?).ok();
+    let all_leased = move |core: &mut Cluster, caller: &Caller, _| {
+        let holder = |worker: &String| core.session_for(caller, &sessions::session_of_worker(worker)?).ok();
         Ok(workers
             .iter()
             .all(|worker| holder(worker).is_some_and(|key| Some(key) != own && core.check_open(key).is_ok())))
@@ -193,15 +196,16 @@ async fn submit(
 ) -> Result<Followed, Problem> {
     let chosen = Arc::new(OnceLock::new());
     let (shared, note) = (gateway.clone(), chosen.clone());
-    let choose = move |core: &mut Cluster, now: Millis| {
+    let choose = move |core: &mut Cluster, caller: &Caller, now: Millis| {
         let (key, id) = match target {
-            Target::Stateless => shared.warm.get(core, now, spec)?,
+            Target::Stateless => shared.warm.get(core, caller, now, spec)?,
             Target::Existing(session) => (session.key, session.id),
             Target::New { idle_seconds } => {
                 let id = random_name(sessions::PREFIX);
                 (
                     core.create_session(
                         now,
+                        caller,
                         &id,
                         SessionSpec { idle_timeout_ms: Some(idle_seconds * 1000), ..spec },
                     )?,
@@ -212,7 +216,7 @@ async fn submit(
         note.get_or_init(|| id);
         Ok(key)
     };
-    let submitted = gateway.manager.submit(choose, input, true).await;
+    let submitted = gateway.manager.submit(choose, input, Vec::new(), true).await;
     let session_id = chosen.get().cloned().unwrap_or_default();
     Ok(Followed { app, watch: sessions::explain(gateway, &session_id, submitted).await?, session_id })
 }

@@ -1,6 +1,5 @@
 //! Leased sessions.
 
-use axum::extract::State;
 use axum::http::StatusCode;
 use flame_core::{EndReason, ErrorCode, SessionInfo};
 use serde::Serialize;
@@ -118,30 +117,30 @@ async fn describe(gateway: &Gateway, session: SessionInfo) -> Result<SessionView
 
 /// The active sessions, newest first.
 #[utoipa::path(get, path = "/sessions", operation_id = "list_sessions", responses((status = 200, body = Data<Vec<SessionView>>), (status = "default", body = Problem)))]
-pub async fn list(State(gateway): State<Gateway>) -> Reply<Vec<SessionView>> {
-    let sessions = gateway.manager.open_sessions().await?.into_iter().rev().filter(is_leased);
+pub async fn list(gateway: Gateway) -> Reply<Vec<SessionView>> {
+    let sessions = gateway.manager.open_sessions(usize::MAX).await?.into_iter().rev().filter(is_leased);
     data(futures_util::future::try_join_all(sessions.map(|session| describe(&gateway, session))).await?)
 }
 
 /// A session in any status. Reading it does not extend it.
 #[utoipa::path(get, path = "/sessions/{id}", operation_id = "get_session", params(("id" = String, Path)), responses((status = 200, body = Data<SessionView>), (status = "default", body = Problem)))]
-pub async fn get(State(gateway): State<Gateway>, Path(id): Path<String>) -> Reply<SessionView> {
+pub async fn get(gateway: Gateway, Path(id): Path<String>) -> Reply<SessionView> {
     data(describe(&gateway, find(&gateway, &id).await?).await?)
 }
 
 /// Starts the session's idle time again.
 #[utoipa::path(post, path = "/sessions/{id}/keepalive", params(("id" = String, Path)), responses((status = 200, body = Data<SessionView>), (status = "default", body = Problem)))]
-pub async fn keepalive(State(gateway): State<Gateway>, Path(id): Path<String>) -> Reply<SessionView> {
+pub async fn keepalive(gateway: Gateway, Path(id): Path<String>) -> Reply<SessionView> {
     let key = find_active(&gateway, &id).await?.key;
     let extended =
-        gateway.manager.session_after(move |core, now| core.keep_alive(now, key).map(|()| key)).await;
+        gateway.manager.session_after(move |core, _, now| core.keep_alive(now, key).map(|()| key)).await;
     data(describe(&gateway, explain(&gateway, &id, extended).await?).await?)
 }
 
 /// Ends the session and cancels its unfinished calls. One that is already closed stays as it is.
 #[utoipa::path(delete, path = "/sessions/{id}", operation_id = "end_session", params(("id" = String, Path)), responses((status = 204), (status = "default", body = Problem)))]
-pub async fn end(State(gateway): State<Gateway>, Path(id): Path<String>) -> Result<StatusCode, Problem> {
+pub async fn end(gateway: Gateway, Path(id): Path<String>) -> Result<StatusCode, Problem> {
     let key = find(&gateway, &id).await?.key;
-    gateway.manager.call(move |core, now| core.close_session(now, key, true)).await?;
+    gateway.manager.call(move |core, _, now| core.close_session(now, key, true)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE, HeaderName, USER_AGENT};
 use axum::response::{IntoResponse, Response};
@@ -26,7 +25,7 @@ const EVENTS: &str = "text/event-stream";
     responses((status = 200, content((TaskView = "application/x-ndjson"), (TaskView = "text/event-stream"))), (status = "default", body = Problem)),
 )]
 pub async fn stream(
-    State(gateway): State<Gateway>,
+    gateway: Gateway,
     Path(id): Path<String>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {

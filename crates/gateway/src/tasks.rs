@@ -1,6 +1,5 @@
 //! Tasks, as HTTP clients see them.
 
-use axum::extract::State;
 use flame_core::{ErrorCode, Status, TaskId, TaskState};
 use flame_manager::TaskWatch;
 use serde::{Deserialize, Serialize};
@@ -140,21 +139,21 @@ impl Followed {
 
 /// A task as it is now.
 #[utoipa::path(get, path = "/tasks/{id}", operation_id = "get_task", params(("id" = String, Path)), responses((status = 200, body = Data<TaskView>), (status = "default", body = Problem)))]
-pub async fn get(State(gateway): State<Gateway>, Path(id): Path<String>) -> Reply<TaskView> {
+pub async fn get(gateway: Gateway, Path(id): Path<String>) -> Reply<TaskView> {
     data(Followed::find(&gateway, &id).await?.describe())
 }
 
 /// A task's status alone, for polling.
 #[utoipa::path(get, path = "/tasks/{id}/status", params(("id" = String, Path)), responses((status = 200, body = Data<TaskStatus>), (status = "default", body = Problem)))]
-pub async fn status(State(gateway): State<Gateway>, Path(id): Path<String>) -> Reply<TaskStatus> {
+pub async fn status(gateway: Gateway, Path(id): Path<String>) -> Reply<TaskStatus> {
     let TaskView { id, status, updated_at, .. } = Followed::find(&gateway, &id).await?.describe();
     data(TaskStatus { id, status, updated_at })
 }
 
 /// Stops a task. One that has not stopped after five seconds is killed, which ends its session.
 #[utoipa::path(post, path = "/tasks/{id}/cancel", params(("id" = String, Path)), responses((status = 200, body = Data<TaskView>), (status = "default", body = Problem)))]
-pub async fn cancel(State(gateway): State<Gateway>, Path(id): Path<String>) -> Reply<TaskView> {
+pub async fn cancel(gateway: Gateway, Path(id): Path<String>) -> Reply<TaskView> {
     let task = Followed::find(&gateway, &id).await?;
     gateway.manager.cancel_task(&task.session_id, task.watch.task.id).await?;
-    get(State(gateway), Path(id)).await
+    get(gateway, Path(id)).await
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use flame_core::{Cluster, Event, Millis, Payload, Result, SessionKey, SessionSpec};
+use flame_core::{Caller, Cluster, Event, Millis, Payload, Result, SessionKey, SessionSpec};
 
 use crate::Gateway;
 use crate::reply::random_name;
@@ -15,13 +15,19 @@ const IDLE: Millis = 60_000;
 const MAX_INSTANCES: u32 = 32;
 
 #[derive(Default)]
-pub struct WarmSessions(Mutex<HashMap<(String, Payload), (SessionKey, String)>>);
+pub struct WarmSessions(Mutex<HashMap<(Caller, String, Payload), (SessionKey, String)>>);
 
 impl WarmSessions {
     /// Runs on the core's task, so the session cannot close before the call is submitted.
-    pub fn get(&self, core: &mut Cluster, now: Millis, spec: SessionSpec) -> Result<(SessionKey, String)> {
+    pub fn get(
+        &self,
+        core: &mut Cluster,
+        caller: &Caller,
+        now: Millis,
+        spec: SessionSpec,
+    ) -> Result<(SessionKey, String)> {
         let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let purpose = (spec.application.clone(), spec.common_data.clone());
+        let purpose = (caller.clone(), spec.application.clone(), spec.common_data.clone());
         // One that has given up on starting instances would fail every call from now on.
         let works = |key| {
             core.open_session_info(key)
@@ -31,8 +37,12 @@ impl WarmSessions {
             return Ok(session.clone());
         }
         let id = random_name(PREFIX);
-        let key =
-            core.create_session(now, &id, SessionSpec { max_instances: Some(MAX_INSTANCES), ..spec })?;
+        let key = core.create_session(
+            now,
+            caller,
+            &id,
+            SessionSpec { max_instances: Some(MAX_INSTANCES), ..spec },
+        )?;
         known.insert(purpose, (key, id.clone()));
         Ok((key, id))
     }
@@ -45,10 +55,10 @@ pub async fn close_idle(gateway: Gateway) {
         let shared = gateway.clone();
         gateway.manager.tend(move |core, now| {
             let open: Vec<_> = core.open_sessions().filter_map(|key| core.open_session_info(key)).collect();
-            for session in open
-                .iter()
-                .filter(|it| it.id.starts_with(PREFIX) && it.counts.pending + it.counts.running == 0)
-            {
+            for session in open.iter().filter(|it| {
+                flame_core::split_name(&it.id).1.starts_with(PREFIX)
+                    && it.counts.pending + it.counts.running == 0
+            }) {
                 if session.last_task_at.unwrap_or(session.created) + IDLE <= now {
                     let _ = core.close_session(now, session.key, true);
                 }

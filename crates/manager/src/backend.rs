@@ -28,13 +28,14 @@ pub(crate) struct Workers(HashMap<NodeName, (u64, Orders)>);
 
 impl Workers {
     /// An order for a disconnected worker is dropped; the core makes up for it when the worker is back.
-    pub fn order(&self, node: &str, instance: InstanceId, order: Order) {
+    pub fn order(&self, node: &str, instance: InstanceId, order: Order, credential: impl FnOnce() -> String) {
         let Some((_, orders)) = self.0.get(node) else { return };
         let message = match order {
             Order::Start { application, session, gpus } => Message::Start(Box::new(native::Start {
                 application: Some(Application::clone(&application).into()),
                 session: Some((*session).into()),
                 gpus,
+                credential: credential(),
             })),
             Order::Run { tasks, recalls } => {
                 let runs = tasks.iter().map(|run| native::Run::pack(run.first, &run.items)).collect();
@@ -66,7 +67,7 @@ impl Backend for Manager {
             return Err(Status::invalid_argument("the first message must be a hello"));
         };
         let (orders, stream) = mpsc::unbounded_channel();
-        let welcome = native::Welcome { cache_endpoint: self.cache_endpoint.as_deref().map(Into::into) };
+        let welcome = native::Welcome { cache_endpoint: self.cache_endpoint().map(Into::into) };
         let _ = orders.send(ToWorker { instance: 0, message: Some(Message::Welcome(welcome)) });
 
         // A task of its own, so that the node is detached even if this call is dropped half-way.
@@ -110,6 +111,10 @@ impl Engine {
         }
         tracing::info!("node <{name}> attached with {}", spec.capacity);
         self.workers.0.insert(name.clone(), (hello.boot, orders));
+        hello
+            .instances
+            .iter()
+            .for_each(|held| self.instance_keys.remember(&held.credential, InstanceId(held.id)));
         let held = hello.instances.into_iter().map(|held| HeldInstance {
             id: InstanceId(held.id),
             session: SessionKey(held.session),
@@ -131,7 +136,7 @@ impl Engine {
         }
     }
 
-    fn hear_worker(&mut self, node: &str, orders: Orders, message: Option<from_worker::Message>) {
+    fn hear_worker(&mut self, node: &NodeName, orders: Orders, message: Option<from_worker::Message>) {
         if !self.workers.is_current(node, &orders) {
             return;
         }
@@ -151,9 +156,10 @@ impl Engine {
         });
     }
 
-    fn hear_instance(&mut self, node: &str, report: native::InstanceReport) {
+    fn hear_instance(&mut self, node: &NodeName, report: native::InstanceReport) {
         let id = InstanceId(report.id);
-        if let Some(session) = self.core.session_of(node, id) {
+        let session = self.core.session_of(node, id);
+        if let Some(session) = session {
             report.logs.iter().for_each(|log| self.pass_on_log(session, log));
             report.partials.into_iter().for_each(|partial| self.pass_on_partial(session, partial));
         }
@@ -163,6 +169,7 @@ impl Engine {
         });
         let report = InstanceReport {
             ready: report.ready,
+            affinity: report.affinity.map(|held| held.keys),
             outcomes: outcomes.collect(),
             busy_nanos: report.busy_nanos,
             resent: report.resent,
@@ -178,6 +185,9 @@ impl Engine {
                 instance_report::Exit::Died(cause) => Exit::Died(cause),
             }),
         };
+        if let Some(session) = session {
+            self.timelines.note(self.now, session, node, id, &report);
+        }
         self.core.report(self.now, node, id, report);
     }
 }

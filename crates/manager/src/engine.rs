@@ -6,11 +6,14 @@ use flame_core::{Cluster, Effects, Error, Millis, Record};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::Instant;
 
+use crate::access::InstanceKeys;
 use crate::backend::Workers;
 use crate::clients::Clients;
 use crate::orphans::Orphans;
 use crate::recorder::{Durability, Recorder};
 use crate::routes::Routes;
+use crate::statistics::Statistics;
+use crate::timeline::Timelines;
 
 pub(crate) type Command = Box<dyn FnOnce(&mut Engine) + Send>;
 
@@ -26,6 +29,9 @@ pub(crate) struct Engine {
     pub clients: Clients,
     pub routes: Routes,
     pub orphans: Orphans,
+    pub instance_keys: InstanceKeys,
+    pub statistics: Statistics,
+    pub timelines: Timelines,
     /// Set while commits fail. New requests are refused with it.
     pub store_error: Option<Error>,
     pub last_request: Millis,
@@ -43,6 +49,9 @@ impl Engine {
     pub fn new(core: Cluster, recorder: Recorder, orphans: Orphans) -> Self {
         let now = flame_wire::now();
         Self {
+            statistics: Statistics::new(&core),
+            instance_keys: InstanceKeys::default(),
+            timelines: Timelines::default(),
             core,
             now,
             workers: Workers::default(),
@@ -144,9 +153,12 @@ impl Engine {
     }
 
     fn carry_out(&mut self, Effects { records, orders, notices }: Effects) {
-        orders.into_iter().for_each(|(node, instance, order)| self.workers.order(&node, instance, order));
+        for (node, instance, order) in orders {
+            self.workers.order(&node, instance, order, || self.instance_keys.issue(&self.core, instance));
+        }
         notices.into_iter().for_each(|notice| self.announce(notice));
         for record in records {
+            self.statistics.note(self.now, &record);
             match &record {
                 Record::Finished { session, .. } => self.admit_waiting(*session),
                 Record::Session(info) => self.admit_waiting(info.key),

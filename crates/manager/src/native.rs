@@ -1,282 +1,143 @@
-//! `flame.native.v1.Engine`: the stream that carries a client's tasks and results.
+//! `flame.native.v1.Engine`.
 
-use std::ops::Range;
-use std::sync::Arc;
-
-use flame_core::{ErrorCode, Origin, Outcome, Payload, Result, SessionKey, TaskId, packed};
-use flame_store::Store;
-use flame_wire::native::engine_server::Engine as EngineService;
-use flame_wire::native::{self, *};
+use flame_core::{Caller, Cluster, ErrorCode, Millis};
+use flame_wire::native::engine_server::Engine;
+use flame_wire::native::*;
+use flame_wire::security::{Proof, Role};
 use flame_wire::status::to_status;
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
-use tokio::sync::Semaphore;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::Manager;
-use crate::clients::{ClientId, Outbox};
-use crate::engine::Engine;
+use crate::authority::{Authority, DEFAULT_DAYS};
+use crate::server::admitted;
+use crate::{Manager, access, attachment};
 
-/// One stream's submissions that may wait for room in their sessions. Beyond it, the stream is not read.
-const MAX_WAITING_BYTES: usize = 256 << 20;
+type Reply<T> = Result<Response<T>, Status>;
+
+fn reply<T>(result: flame_core::Result<T>) -> Reply<T> {
+    result.map(Response::new).map_err(to_status)
+}
+
+fn done(result: flame_core::Result<()>) -> Reply<Empty> {
+    reply(result.map(|()| Empty {}))
+}
+
+impl Manager {
+    async fn administer<T: Send + 'static>(
+        &self,
+        act: impl FnOnce(&mut Cluster, Millis) -> flame_core::Result<T> + Send + 'static,
+    ) -> flame_core::Result<T> {
+        self.caller.must_be_administrator()?;
+        self.call(|core, _, now| act(core, now)).await
+    }
+
+    async fn sign_worker(&self, proof: Option<Proof>, request: JoinRequest) -> flame_core::Result<JoinReply> {
+        self.check_join_token(&proof.unwrap_or(Proof::Owner)).await?;
+        let key_file = self.fixed.ca_key_file.as_deref().ok_or_else(|| {
+            ErrorCode::InvalidConfig
+                .error("the manager cannot sign certificates; set cluster.tls.ca_key_file in its file")
+        })?;
+        let certificate = Authority::open(key_file)?.issue(
+            &Role::Worker,
+            &request.node,
+            &[],
+            DEFAULT_DAYS,
+            &request.public_key,
+        )?;
+        tracing::info!("signed a certificate for worker {:?}", request.node);
+        Ok(JoinReply { certificate })
+    }
+}
 
 #[tonic::async_trait]
-impl EngineService for Manager {
+impl Engine for Manager {
     type AttachStream = BoxStream<'static, Result<ToClient, Status>>;
 
-    async fn attach(
-        &self,
-        request: Request<Streaming<FromClient>>,
-    ) -> Result<Response<Self::AttachStream>, Status> {
-        let mut inbox = request.into_inner();
+    async fn attach(&self, request: Request<Streaming<FromClient>>) -> Reply<Self::AttachStream> {
+        let proof = request.extensions().get().cloned();
+        let (manager, mut inbox) = admitted(request)?;
         let Some(from_client::Message::Hello(ClientHello { client })) =
             inbox.message().await?.and_then(|it| it.message)
         else {
             return Err(Status::invalid_argument("the first message must be a hello"));
         };
-        let (outbox, stream) = Outbox::new();
-        let budget = Arc::new(Semaphore::new(MAX_WAITING_BYTES));
-        let attachment = Attachment {
-            manager: self.clone(),
-            client,
-            outbox: outbox.clone(),
-            budget,
-            alive: Arc::default(),
-        };
-        self.send(move |engine| {
-            engine.clients.attach(client, outbox);
-            engine.core.owner_connected(&client.to_string());
-        });
-        tokio::spawn(attachment.serve(inbox));
-        Ok(Response::new(stream.boxed()))
+        let client = manager.client_id(client);
+        Ok(Response::new(attachment::attach(manager, client, proof, inbox).boxed()))
     }
 
-    async fn describe(&self, _: Request<Empty>) -> Result<Response<ClusterStatus>, Status> {
-        let activity = self.activity().await.map_err(to_status)?;
+    async fn describe(&self, request: Request<Empty>) -> Reply<ClusterStatus> {
+        let (manager, _) = admitted(request)?;
+        let is_administrator = manager.caller.is_administrator();
+        let activity = Some(manager.activity().await.map_err(to_status)?)
+            .filter(|_| is_administrator)
+            .unwrap_or_default();
         Ok(Response::new(ClusterStatus {
-            name: self.name.to_string(),
+            name: manager.name().into(),
             version: flame_wire::VERSION.into(),
-            cache_endpoint: self.cache_endpoint.as_deref().map(Into::into),
+            cache_endpoint: manager.cache_endpoint().map(Into::into),
             open_sessions: activity.open_sessions as u64,
             clients: activity.clients as u64,
+            oldest_protocol: 1,
+            newest_protocol: flame_wire::CLIENT_PROTOCOL,
+            is_administrator,
         }))
     }
 
-    async fn cancel_task(&self, request: Request<TaskName>) -> Result<Response<Empty>, Status> {
-        let TaskName { session_id, task } = request.into_inner();
-        Manager::cancel_task(self, &session_id, task).await.map_err(to_status)?;
-        Ok(Response::new(Empty {}))
+    async fn cancel_task(&self, request: Request<TaskName>) -> Reply<Empty> {
+        let (manager, TaskName { session_id, task }) = admitted(request)?;
+        done(Manager::cancel_task(&manager, &session_id, task).await)
     }
 
-    async fn keep_alive(&self, request: Request<SessionName>) -> Result<Response<Empty>, Status> {
-        let id = request.into_inner().session_id;
-        self.call(move |core, now| core.keep_alive(now, core.session_key(&id)?)).await.map_err(to_status)?;
-        Ok(Response::new(Empty {}))
+    async fn keep_alive(&self, request: Request<SessionName>) -> Reply<Empty> {
+        let (manager, SessionName { session_id }) = admitted(request)?;
+        done(
+            manager
+                .call(move |core, caller, now| core.keep_alive(now, core.session_for(caller, &session_id)?))
+                .await,
+        )
     }
 
-    async fn drain(&self, request: Request<DrainRequest>) -> Result<Response<Empty>, Status> {
-        let DrainRequest { node, draining } = request.into_inner();
-        self.call(move |core, now| core.set_draining(now, &node, draining)).await.map_err(to_status)?;
-        Ok(Response::new(Empty {}))
+    async fn drain(&self, request: Request<DrainRequest>) -> Reply<Empty> {
+        let (manager, DrainRequest { node, draining }) = admitted(request)?;
+        done(manager.administer(move |core, now| core.set_draining(now, &node, draining)).await)
     }
 
-    async fn explain(&self, request: Request<SessionName>) -> Result<Response<Explanation>, Status> {
-        let id = request.into_inner().session_id;
-        let reason = self
-            .call(move |core, _| Ok(core.why_waiting(core.session_key(&id)?)))
-            .await
-            .map_err(to_status)?;
-        Ok(Response::new(Explanation { reason }))
+    async fn explain(&self, request: Request<SessionName>) -> Reply<Explanation> {
+        let (manager, SessionName { session_id }) = admitted(request)?;
+        reply(manager.why_waiting(session_id).await.map(|reason| Explanation { reason }))
     }
 
-    async fn read_logs(&self, request: Request<LogsRequest>) -> Result<Response<LogPage>, Status> {
-        let LogsRequest { session_id, after } = request.into_inner();
-        let page =
-            self.recorder.read(move |store| store.logs(&session_id, after)).await.map_err(to_status)?;
-        let position = page.last().map_or(after, |(position, _)| *position);
-        Ok(Response::new(LogPage { logs: page.into_iter().map(|(_, log)| log.into()).collect(), position }))
-    }
-}
-
-/// One stream from one client.
-struct Attachment {
-    manager: Manager,
-    client: ClientId,
-    outbox: Outbox,
-    budget: Arc<Semaphore>,
-    alive: Arc<()>,
-}
-
-impl Attachment {
-    async fn serve(self, mut inbox: Streaming<FromClient>) {
-        let read = async {
-            while let Ok(Some(FromClient { message })) = inbox.message().await {
-                let handled = match message {
-                    Some(from_client::Message::Submit(submit)) => self.submit(submit).await,
-                    Some(from_client::Message::Follow(follow)) => {
-                        let spans = follow.tasks.iter().map(|span| span.first..span.end).collect();
-                        self.follow(SessionKey(follow.session), spans, follow.logs).await
-                    }
-                    Some(from_client::Message::Cancel(Cancel { session, task })) => {
-                        self.manager
-                            .send(move |engine| engine.core.cancel(engine.now, SessionKey(session), task));
-                        Ok(())
-                    }
-                    Some(from_client::Message::Hello(_)) | None => Ok(()),
-                };
-                // Whatever is unanswered, the client asks again on its next stream.
-                if let Err(error) = handled {
-                    return tracing::warn!("dropping a client's stream: {error}");
-                }
-            }
-        };
-        tokio::select! {
-            () = read => {}
-            () = self.outbox.closed() => {}
-        }
-        let Self { manager, client, outbox, .. } = self;
-        outbox.close();
-        manager.send(move |engine| {
-            if engine.clients.detach(client, &outbox) {
-                engine.last_request = engine.now;
-                engine.core.owner_disconnected(engine.now, &client.to_string());
-            }
-        });
+    async fn read_logs(&self, request: Request<LogsRequest>) -> Reply<LogPage> {
+        let (manager, LogsRequest { session_id, after }) = admitted(request)?;
+        let (chunks, position) = manager.logs(&session_id, after).await.map_err(to_status)?;
+        Ok(Response::new(LogPage { logs: chunks.into_iter().map(Into::into).collect(), position }))
     }
 
-    async fn submit(&self, submit: Submit) -> Result<()> {
-        let (session, batch, client) = (SessionKey(submit.session), submit.batch, self.client);
-        let origin = Origin { client, batch };
-        if let Some(after) = submit.resent_after {
-            // The earlier stream's submit, if it arrived, is committed once this returns.
-            self.manager.call(|_, _| Ok(())).await?;
-            match self.manager.recorder.read(move |store| store.find_batch(session, origin, after)).await {
-                Ok(None) => {}
-                Ok(Some(tasks)) => {
-                    self.outbox
-                        .send(session, to_client::Message::Accepted(Accepted { batch, first: tasks.start }));
-                    return self.follow(session, vec![tasks], false).await;
-                }
-                Err(error) if error.code == ErrorCode::Unavailable => return Err(error),
-                Err(error) => {
-                    self.outbox.send(
-                        session,
-                        to_client::Message::Refused(Refused { batch, failure: Some(error.into()) }),
-                    );
-                    return Ok(());
-                }
-            }
-        }
-        let weight = (submit.packed.len() + 1024).min(MAX_WAITING_BYTES) as u32;
-        let permit = self.budget.clone().acquire_many_owned(weight).await;
-        let outbox = self.outbox.clone();
-        let admission = move |engine: &mut Engine| {
-            // On a replaced stream, the client has sent this batch again.
-            if !engine.clients.is_current(client, &outbox) {
-                return;
-            }
-            let mut accept = || {
-                engine.store_error.clone().map_or(Ok(()), Err)?;
-                let inputs = packed::unpack::<Payload>(submit.packed.clone())?;
-                let count = inputs.len() as u64;
-                if count == 0 {
-                    return Err(ErrorCode::InvalidArgument.error("the batch is empty"));
-                }
-                let first = engine.core.submit(engine.now, session, inputs, Some(origin))?;
-                engine.routes.of(session).owners.insert(first..first + count, client);
-                Ok(first)
-            };
-            match accept() {
-                Ok(first) => engine.after_commit(move |_| {
-                    outbox.send(session, to_client::Message::Accepted(Accepted { batch, first }));
-                    drop(permit);
-                }),
-                Err(error) => outbox.send(
-                    session,
-                    to_client::Message::Refused(Refused { batch, failure: Some(error.into()) }),
-                ),
-            }
-        };
-        let sender = Arc::downgrade(&self.alive);
-        self.manager.send(move |engine| engine.admit(session, sender, Box::new(admission)));
-        Ok(())
+    async fn identify(&self, request: Request<Empty>) -> Reply<Identity> {
+        let Caller { tenant, confinement } = admitted(request)?.0.caller;
+        Ok(Response::new(Identity {
+            tenant: tenant.to_string(),
+            isolated_application: confinement.map(|it| it.application),
+        }))
     }
 
-    /// Routes future outcomes here, then sends those that the store already has.
-    async fn follow(&self, session: SessionKey, mut spans: Vec<Range<TaskId>>, logs: bool) -> Result<()> {
-        spans.retain(|span| !span.is_empty());
-        let (client, wanted) = (self.client, spans.clone());
-        let subscribe = move |engine: &mut Engine| {
-            if engine.core.check_open(session).is_ok() {
-                let routes = engine.routes.of(session);
-                routes.log_listeners.retain(|other| engine.clients.is_attached(*other));
-                routes.log_listeners.extend(logs.then_some(client));
-                routes.owners.extend(wanted.into_iter().map(|span| (span, client)));
-            }
-        };
-        if spans.is_empty() {
-            self.manager.send(subscribe);
-            return Ok(());
-        }
-        self.manager
-            .with_engine(|engine| {
-                subscribe(engine);
-                Ok(())
-            })
-            .await?;
-        for span in spans {
-            match self.replay(session, span).await {
-                // Asking again would meet the same damage, or the same missing session.
-                Err(error) if error.code != ErrorCode::Unavailable => {
-                    self.outbox.send(session, to_client::Message::Gone(error.into()));
-                    break;
-                }
-                replayed => replayed?,
-            }
-        }
-        Ok(())
+    async fn create_key(&self, request: Request<CreateKeyRequest>) -> Reply<NewKey> {
+        let (manager, request) = admitted(request)?;
+        reply(Manager::create_key(&manager, request).await)
     }
 
-    async fn replay(&self, session: SessionKey, mut span: Range<TaskId>) -> Result<()> {
-        while let rest = span.clone()
-            && let runs = self.manager.recorder.read(move |store| next_outcomes(store, session, rest)).await?
-            && !runs.is_empty()
-        {
-            for run in runs {
-                let sent = run.first..run.end();
-                span.start = sent.end;
-                self.outbox.wait_for_room().await;
-                self.outbox
-                    .send(session, to_client::Message::Outcomes(native::Run::pack(run.first, &run.items)));
-                self.manager.send(move |engine| {
-                    if let Some(routes) = engine.routes.get(session) {
-                        routes.owners.remove(sent);
-                    }
-                });
-            }
-        }
-        Ok(())
+    async fn list_keys(&self, request: Request<Empty>) -> Reply<KeyList> {
+        let keys = admitted(request)?.0.administer(|core, now| Ok(core.api_keys(now))).await;
+        reply(keys.map(|keys| KeyList { keys: keys.into_iter().map(access::listed).collect() }))
     }
-}
 
-/// A page of stored outcomes. Retention may act between two pages, so each looks for itself.
-fn next_outcomes(
-    store: &mut dyn Store,
-    session: SessionKey,
-    tasks: Range<TaskId>,
-) -> Result<Vec<flame_core::Run<Outcome>>> {
-    if store.session(session)?.is_none() {
-        return Err(
-            ErrorCode::NotFound.error("session not found: it was deleted, or the cluster kept no record")
-        );
+    async fn revoke_key(&self, request: Request<KeyName>) -> Reply<Empty> {
+        let (manager, KeyName { id }) = admitted(request)?;
+        done(manager.administer(move |core, _| core.revoke_api_key(&id)).await)
     }
-    let dropped = store.trimmed_below(session)?.min(tasks.end).saturating_sub(tasks.start).min(4096);
-    if dropped > 0 {
-        let outcome = Outcome::failure(
-            flame_core::Status::Lost,
-            "its result was dropped to keep within limits.max_history",
-        );
-        return Ok(vec![flame_core::Run { first: tasks.start, items: vec![outcome; dropped as usize] }]);
+
+    async fn join(&self, request: Request<JoinRequest>) -> Reply<JoinReply> {
+        reply(self.sign_worker(request.extensions().get().cloned(), request.into_inner()).await)
     }
-    Ok(store.outcomes(session, tasks)?.into_iter().map(|(_, run)| run).collect())
 }

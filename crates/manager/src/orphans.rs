@@ -9,10 +9,9 @@ const MAX_WAITING: usize = 10_000;
 
 pub(crate) type Orphans = mpsc::Sender<(String, Millis)>;
 
-pub(crate) fn start(cache_endpoint: Option<String>) -> Orphans {
+pub(crate) fn start(cache: CacheClient, cache_endpoint: Option<String>) -> Orphans {
     let (sender, mut prefixes) = mpsc::channel::<(String, Millis)>(MAX_WAITING);
     tokio::spawn(async move {
-        let cache = CacheClient::default();
         while let Some((endpoint, (prefix, min_age))) = cache_endpoint.as_ref().zip(prefixes.recv().await) {
             match cache.delete_older(endpoint, &prefix, min_age).await {
                 // Such an id cannot be part of a key, so it has no objects.

@@ -9,6 +9,8 @@ use flame_core::{ErrorCode, Outcome, Record, Result, payload_size};
 use flame_store::Store;
 use tokio::sync::{mpsc::UnboundedSender, oneshot};
 
+use tokio_util::sync::CancellationToken;
+
 use crate::engine::{Command, Engine};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -35,7 +37,9 @@ enum Job {
 struct Shared {
     /// `None` once it is closed.
     store: Mutex<Option<Box<dyn Store>>>,
+    /// Never set for a store across the network.
     last_commit_was_quick: AtomicBool,
+    lost: CancellationToken,
 }
 
 #[derive(Clone)]
@@ -51,7 +55,11 @@ impl Recorder {
         engine: UnboundedSender<Command>,
     ) -> Result<Self> {
         let (jobs, inbox) = mpsc::channel();
-        let shared = Arc::new(Shared { store: Mutex::new(Some(store)), last_commit_was_quick: false.into() });
+        let shared = Arc::new(Shared {
+            store: Mutex::new(Some(store)),
+            last_commit_was_quick: false.into(),
+            lost: CancellationToken::new(),
+        });
         let thread = StoreThread {
             shared: shared.clone(),
             max_history,
@@ -113,6 +121,11 @@ impl Recorder {
         let _ = self.jobs.send(Job::Trim);
     }
 
+    /// Resolves when the store is of no further use.
+    pub async fn lost(&self) {
+        self.shared.lost.cancelled().await;
+    }
+
     /// Closes the store, which folds its log into the main file.
     pub async fn close(&self) {
         let (done, closed) = oneshot::channel();
@@ -125,7 +138,8 @@ impl Shared {
     fn timed_commit(&self, store: &mut dyn Store, records: &[Record]) -> Result<()> {
         let began = Instant::now();
         let committed = store.commit(records);
-        self.last_commit_was_quick.store(committed.is_ok() && began.elapsed() < QUICK_COMMIT, Relaxed);
+        self.last_commit_was_quick
+            .store(committed.is_ok() && store.is_embedded() && began.elapsed() < QUICK_COMMIT, Relaxed);
         committed
     }
 }
@@ -156,7 +170,7 @@ impl StoreThread {
                 Some(Err(RecvTimeoutError::Disconnected)) => return,
             };
             let mut slot = shared.store.lock().unwrap_or_else(PoisonError::into_inner);
-            let Some(store) = slot.as_deref_mut() else { return };
+            let Some(store) = slot.as_deref_mut().filter(|_| !shared.lost.is_cancelled()) else { return };
             match job {
                 None => self.tidy(store),
                 Some(Job::Commit(records)) => self.commit(store, records),
@@ -164,7 +178,7 @@ impl StoreThread {
                 Some(Job::Trim) => {
                     let before = flame_wire::now().saturating_sub(self.min_history.as_millis() as u64);
                     self.untidy |=
-                        store.trim(before).inspect_err(|error| tracing::warn!("{error}")).unwrap_or(false);
+                        store.trim(before).inspect_err(|error| self.complain(error)).unwrap_or(false);
                 }
                 Some(Job::Close(done)) => {
                     *slot = None;
@@ -177,6 +191,9 @@ impl StoreThread {
     /// Tries until it works: giving up would lose accepted work, and the cause is often a full disk.
     fn commit(&mut self, store: &mut dyn Store, records: Vec<Record>) {
         while let Err(error) = self.shared.timed_commit(store, &records) {
+            if error.code == ErrorCode::Unavailable {
+                return self.complain(&error);
+            }
             if !self.tell(move |engine| engine.store_failed(error)) {
                 return;
             }
@@ -191,9 +208,16 @@ impl StoreThread {
 
     fn tidy(&mut self, store: &mut dyn Store) {
         self.tidied = Instant::now();
-        self.untidy = store.tidy().inspect_err(|error| tracing::warn!("{error}")).unwrap_or(false);
+        self.untidy = store.tidy().inspect_err(|error| self.complain(error)).unwrap_or(false);
         if !self.untidy && store.size().is_ok_and(|size| size > self.max_history) {
             self.tell(Engine::shorten_history);
+        }
+    }
+
+    fn complain(&self, error: &flame_core::Error) {
+        tracing::warn!("{error}");
+        if error.code == ErrorCode::Unavailable {
+            self.shared.lost.cancel();
         }
     }
 

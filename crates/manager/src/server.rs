@@ -1,43 +1,144 @@
-//! The manager's two ports.
+//! The manager's two ports. They answer from the start, though a standby only says that it is one.
 
-use axum::extract::Request;
+use std::convert::Infallible;
+use std::sync::{Arc, OnceLock};
+
+use axum::Router;
+use axum::extract::{Request, State};
 use axum::http::{StatusCode, Version};
-use axum::middleware::{Next, from_fn};
+use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use flame_core::{ErrorCode, Result};
+use axum::routing::get;
+use flame_core::{Error, ErrorCode, Result};
 use flame_wire::endpoint::{Listener, MAX_MESSAGE, server};
 use flame_wire::native::backend_server::BackendServer;
 use flame_wire::native::engine_server::EngineServer;
+use flame_wire::security::{Peer, Proof, Role};
+use flame_wire::status::to_status;
 use flame_wire::v1::frontend_server::FrontendServer;
 use tonic::service::Routes;
+use tower::ServiceExt;
 
 use crate::Manager;
 
-/// Serves clients (gRPC, and `http` for every other path) and workers, until it is dropped.
-pub async fn serve(
-    manager: &Manager,
-    clients: Listener,
-    workers: Listener,
-    http: axum::Router,
-) -> Result<()> {
-    let routes = Routes::from(http)
-        .add_service(FrontendServer::new(manager.clone()).max_decoding_message_size(MAX_MESSAGE))
-        .add_service(EngineServer::new(manager.clone()).max_decoding_message_size(MAX_MESSAGE))
-        .into_axum_router()
-        .layer(from_fn(grpc_needs_http2));
-    let backend = BackendServer::new(manager.clone()).max_decoding_message_size(MAX_MESSAGE);
-    let for_clients =
-        server().accept_http1(true).add_routes(routes.into()).serve_with_incoming(clients.incoming()?);
-    let for_workers = server().add_service(backend).serve_with_incoming(workers.incoming()?);
-    tokio::try_join!(for_clients, for_workers)
-        .map(drop)
-        .map_err(|error| ErrorCode::Internal.error(format!("the manager's listener failed: {error}")))
+/// The one call whose key is a join token, which it checks itself.
+const JOIN: &str = "/flame.native.v1.Engine/Join";
+
+#[derive(Clone, Default)]
+pub struct Ports(Arc<OnceLock<Leader>>);
+
+struct Leader {
+    manager: Manager,
+    for_clients: Router,
+    for_workers: Router,
 }
 
-/// Any web page can make a browser post HTTP/1 to loopback, but not cleartext HTTP/2.
-async fn grpc_needs_http2(request: Request, next: Next) -> Response {
-    if request.uri().path().starts_with("/flame.") && request.version() != Version::HTTP_2 {
+impl Ports {
+    /// From now on, requests reach the manager: gRPC, and `http` for every other path.
+    pub fn open(&self, manager: &Manager, http: Router) {
+        let for_clients = Routes::from(http)
+            .add_service(FrontendServer::new(manager.clone()).max_decoding_message_size(MAX_MESSAGE))
+            .add_service(EngineServer::new(manager.clone()).max_decoding_message_size(MAX_MESSAGE))
+            .into_axum_router()
+            .layer(from_fn_with_state(manager.clone(), admit_client));
+        let backend = BackendServer::new(manager.clone()).max_decoding_message_size(MAX_MESSAGE);
+        let for_workers = Routes::new(backend).into_axum_router().layer(from_fn(admit_worker));
+        self.0.get_or_init(|| Leader { manager: manager.clone(), for_clients, for_workers });
+    }
+
+    /// Serves until it is dropped.
+    pub async fn serve(&self, clients: Listener, workers: Listener) -> Result<()> {
+        let health = Router::new()
+            .route("/healthz", get("ok\n"))
+            .route("/readyz", get(readiness))
+            .with_state(self.clone());
+        let for_clients = self.pass_on(health, |leader| &leader.for_clients);
+        let for_workers = self.pass_on(Router::new(), |leader| &leader.for_workers);
+        tokio::try_join!(
+            server().accept_http1(true).add_routes(for_clients).serve_with_incoming(clients.incoming()?),
+            server().add_routes(for_workers).serve_with_incoming(workers.incoming()?),
+        )
+        .map(drop)
+        .map_err(|error| ErrorCode::Internal.error(format!("the manager's listener failed: {error}")))
+    }
+
+    fn pass_on(&self, own: Router, choose: fn(&Leader) -> &Router) -> Routes {
+        let ports = self.clone();
+        let service = tower::service_fn(move |request: Request| {
+            let router = ports.0.get().map(choose).cloned();
+            async move {
+                match router {
+                    Some(router) => router.oneshot(request).await,
+                    None if is_grpc(&request) => Ok(refusal(standing_by())),
+                    None => Ok::<_, Infallible>(unavailable(&standing_by())),
+                }
+            }
+        });
+        own.fallback_service(service).into()
+    }
+}
+
+fn standing_by() -> Error {
+    ErrorCode::Unavailable.error(flame_wire::status::STANDBY)
+}
+
+fn unavailable(why: &Error) -> Response {
+    (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")).into_response()
+}
+
+async fn readiness(State(ports): State<Ports>) -> Response {
+    let Some(leader) = ports.0.get() else { return unavailable(&standing_by()) };
+    match leader.manager.peek(|engine| engine.store_error.is_none()).await {
+        Ok(true) => "ready\n".into_response(),
+        Ok(false) | Err(_) => unavailable(&ErrorCode::Unavailable.error("the store takes no writes")),
+    }
+}
+
+fn is_grpc(request: &Request) -> bool {
+    request.uri().path().starts_with("/flame.")
+}
+
+fn refusal(error: Error) -> Response {
+    to_status(error).into_http()
+}
+
+/// Leaves the manager, as the caller sees it, and the proof among the request's extensions.
+async fn admit_client(State(manager): State<Manager>, mut request: Request, next: Next) -> Response {
+    if !is_grpc(&request) {
+        return next.run(request).await;
+    }
+    // Any web page can make a browser post HTTP/1 to loopback, but not cleartext HTTP/2.
+    if request.version() != Version::HTTP_2 {
         return (StatusCode::HTTP_VERSION_NOT_SUPPORTED, "gRPC needs HTTP/2\n").into_response();
     }
+    let proof = match Peer::of(request.extensions()).proof(request.headers()) {
+        Ok(proof) => proof,
+        Err(error) => return refusal(error),
+    };
+    if request.uri().path() != JOIN {
+        match manager.as_holder_of(&proof).await {
+            Ok(admitted) => request.extensions_mut().insert(admitted),
+            Err(error) => return refusal(error),
+        };
+    }
+    request.extensions_mut().insert(proof);
     next.run(request).await
+}
+
+async fn admit_worker(request: Request, next: Next) -> Response {
+    match Peer::of(request.extensions()).proof(request.headers()) {
+        Ok(Proof::Owner | Proof::Certificate(Role::Worker | Role::Manager)) => next.run(request).await,
+        Ok(Proof::Certificate(role)) => refusal(role.refusal()),
+        Ok(Proof::Key(_)) | Err(_) => refusal(ErrorCode::Unauthenticated.error(
+            "a worker needs a worker's certificate in cluster.tls; `flmadm token` prints the command that gets one",
+        )),
+    }
+}
+
+/// A request's message, and the manager as its caller sees it.
+pub(crate) fn admitted<T>(request: tonic::Request<T>) -> Result<(Manager, T), tonic::Status> {
+    let (_, mut extensions, message) = request.into_parts();
+    let manager =
+        extensions.remove().ok_or_else(|| tonic::Status::unauthenticated("the caller is unknown"))?;
+    Ok((manager, message))
 }

@@ -71,7 +71,7 @@ fn no_such_task(session_id: &str, id: TaskId) -> Error {
 }
 
 fn pending(id: TaskId, input: Payload, created: Millis) -> TaskInfo {
-    TaskInfo { id, state: TaskState::Pending, input, created, ended: None }
+    TaskInfo { id, state: TaskState::Pending, input, affinity: Vec::new(), created, ended: None }
 }
 
 impl Manager {
@@ -79,27 +79,35 @@ impl Manager {
     /// With `watch`, the result follows the task and its yields from the start.
     pub async fn submit(
         &self,
-        choose: impl FnOnce(&mut Cluster, Millis) -> Result<SessionKey> + Send + 'static,
+        choose: impl FnOnce(&mut Cluster, &Caller, Millis) -> Result<SessionKey> + Send + 'static,
         input: Payload,
+        affinity: Vec<Bytes>,
         watch: bool,
     ) -> Result<TaskWatch> {
         check_payload("the task's input", payload_size(&input))?;
+        check_affinity(&affinity)?;
+        let caller = self.caller.clone();
         let ((reply, answer), waiting) = (oneshot::channel(), Arc::new(()));
         let sender = Arc::downgrade(&waiting);
         self.send(move |engine| {
             engine.last_request = engine.now;
-            let session =
-                match engine.store_error.clone().map_or_else(|| choose(&mut engine.core, engine.now), Err) {
-                    Ok(session) => session,
-                    Err(error) => return drop(reply.send(Err(error))),
-                };
+            let session = match engine
+                .store_error
+                .clone()
+                .map_or_else(|| choose(&mut engine.core, &caller, engine.now), Err)
+            {
+                Ok(session) => session,
+                Err(error) => return drop(reply.send(Err(error))),
+            };
             let admission = move |engine: &mut Engine| {
                 if reply.is_closed() {
                     return;
                 }
                 let submitted =
                     engine.core.submit(engine.now, session, vec![input.clone()], None).map(|id| {
-                        let (task, watcher) = TaskWatch::new(pending(id, input, engine.now), watch);
+                        engine.core.set_affinity(session, id..id + 1, affinity.clone());
+                        let (task, watcher) =
+                            TaskWatch::new(TaskInfo { affinity, ..pending(id, input, engine.now) }, watch);
                         if watch {
                             engine.routes.of(session).watchers.entry(id).or_default().push(watcher);
                         }
@@ -119,9 +127,9 @@ impl Manager {
     /// The watcher is in place before the store is read, so no change can fall between the two.
     pub async fn watch_task(&self, session_id: &str, id: TaskId, with_partials: bool) -> Result<TaskWatch> {
         let (mut watch, watcher) = TaskWatch::new(pending(id, None, 0), with_partials);
-        let name = session_id.to_owned();
+        let (name, caller) = (session_id.to_owned(), self.caller.clone());
         let enrol = move |engine: &mut Engine| {
-            let (key, mut partial) = (engine.core.session_key(&name)?, None);
+            let (key, mut partial) = (engine.core.session_for(&caller, &name)?, None);
             if engine.core.is_unfinished(key, id) {
                 let routes = engine.routes.of(key);
                 let watchers = routes.watchers.entry(id).or_default();
@@ -133,7 +141,10 @@ impl Manager {
         };
         let (key, partial, running) = self.with_engine(enrol).await?;
         let found = self.recorder.read(move |store| store.tasks(key, id..id.saturating_add(1))).await?.pop();
-        watch.task = marked(found.ok_or_else(|| no_such_task(session_id, id))?, running.is_some());
+        watch.task = marked(
+            found.ok_or_else(|| no_such_task(session_id, id))?,
+            &running.iter().map(|(id, _)| *id).collect(),
+        );
         (watch.partial, watch.is_cancelling) = (partial, running.is_some_and(|(_, doomed)| doomed));
         Ok(watch)
     }
@@ -141,15 +152,17 @@ impl Manager {
     pub async fn cancel_task(&self, session_id: &str, id: TaskId) -> Result<()> {
         self.task(session_id, id).await?;
         let session_id = session_id.to_owned();
-        self.call(move |core, now| core.session_key(&session_id).map(|key| core.cancel(now, key, id))).await
+        self.call(move |core, caller, now| {
+            core.session_for(caller, &session_id).map(|key| core.cancel(now, key, id))
+        })
+        .await
     }
 
     /// The tasks that the session has now, in order, read a page at a time.
     pub async fn tasks(&self, session_id: String) -> Result<impl Stream<Item = Result<TaskInfo>> + use<>> {
         let info = self.session(session_id).await?;
         let key = info.key;
-        let running: HashSet<TaskId> =
-            self.call(move |core, _| Ok(core.running_tasks(key).map(|(id, _)| id).collect())).await?;
+        let running = self.running_tasks(key).await?;
         let recorder = self.recorder.clone();
         let pages =
             futures_util::stream::try_unfold(1..info.counts.total() + 1, move |rest: Range<TaskId>| {
@@ -163,15 +176,16 @@ impl Manager {
                     )
                 }
             });
-        Ok(pages.try_flatten().map_ok(move |task| {
-            let is_running = running.contains(&task.id);
-            marked(task, is_running)
-        }))
+        Ok(pages.try_flatten().map_ok(move |task| marked(task, &running)))
+    }
+
+    pub(crate) async fn running_tasks(&self, key: SessionKey) -> Result<HashSet<TaskId>> {
+        self.call(move |core, _, _| Ok(core.running_tasks(key).map(|(id, _)| id).collect())).await
     }
 }
 
-fn marked(mut task: TaskInfo, is_running: bool) -> TaskInfo {
-    if is_running && task.ended.is_none() {
+pub(crate) fn marked(mut task: TaskInfo, running: &HashSet<TaskId>) -> TaskInfo {
+    if running.contains(&task.id) && task.ended.is_none() {
         task.state = TaskState::Running;
     }
     task

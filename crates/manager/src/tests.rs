@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use flame_core::*;
-use flame_store::{Limits, SqliteStore, Store, StoredRun};
+use flame_store::{Limits, Store, StoredRun, open_sqlite};
 use flame_wire::config::ClusterConfig;
 
 use crate::Manager;
@@ -17,7 +17,7 @@ struct Disk {
     is_full: bool,
 }
 
-struct Watched(SqliteStore, Arc<Mutex<Disk>>);
+struct Watched(Box<dyn Store>, Arc<Mutex<Disk>>);
 
 impl Store for Watched {
     fn commit(&mut self, records: &[Record]) -> Result<()> {
@@ -39,8 +39,11 @@ impl Store for Watched {
     fn session(&mut self, key: SessionKey) -> Result<Option<SessionInfo>> {
         self.0.session(key)
     }
-    fn closed_sessions(&mut self) -> Result<Vec<SessionInfo>> {
-        self.0.closed_sessions()
+    fn closed_sessions(&mut self, most: usize) -> Result<Vec<SessionInfo>> {
+        self.0.closed_sessions(most)
+    }
+    fn last_logs(&mut self, session_id: &str, chunks: u64) -> Result<u64> {
+        self.0.last_logs(session_id, chunks)
     }
     fn inputs(&mut self, session: SessionKey, tasks: Range<TaskId>) -> Result<Vec<StoredRun<Payload>>> {
         self.0.inputs(session, tasks)
@@ -68,6 +71,19 @@ impl Store for Watched {
     fn trimmed_below(&mut self, session: SessionKey) -> Result<TaskId> {
         self.0.trimmed_below(session)
     }
+    fn affinities(
+        &mut self,
+        session: SessionKey,
+        tasks: Range<TaskId>,
+    ) -> Result<Vec<(Range<TaskId>, Affinity)>> {
+        self.0.affinities(session, tasks)
+    }
+    fn next_failures(&mut self, session: SessionKey, from: TaskId) -> Result<Option<Range<TaskId>>> {
+        self.0.next_failures(session, from)
+    }
+    fn is_embedded(&self) -> bool {
+        true
+    }
     fn size(&mut self) -> Result<u64> {
         self.0.size()
     }
@@ -76,18 +92,27 @@ impl Store for Watched {
 /// A manager with one session, whose instance is the first after its key.
 async fn manager() -> (Manager, Arc<Mutex<Disk>>, SessionKey) {
     let disk = Arc::new(Mutex::new(Disk::default()));
-    let store = Watched(SqliteStore::open(None, Limits { max_logs: 0 }).unwrap(), disk.clone());
-    let manager =
-        Manager::with_store(Box::new(store), &ClusterConfig::load(Some("/dev/null".as_ref())).unwrap(), None)
-            .unwrap();
-    let open = |core: &mut Cluster, now| {
+    let store = Watched(open_sqlite(None, Limits { max_logs: 0 }).unwrap(), disk.clone());
+    let manager = Manager::with_store(
+        Box::new(store),
+        Snapshot::default(),
+        &ClusterConfig::load(Some("/dev/null".as_ref())).unwrap(),
+        "key",
+        None,
+    )
+    .unwrap();
+    let open = |core: &mut Cluster, caller: &Caller, now| {
         core.node_attached(
             now,
             NodeSpec { name: "n".into(), capacity: "cpu=1,mem=1g".parse()?, ..Default::default() },
             Vec::new(),
         );
-        let key =
-            core.create_session(now, "s", SessionSpec { min_instances: 1, ..SessionSpec::new("flmping") })?;
+        let key = core.create_session(
+            now,
+            caller,
+            "s",
+            SessionSpec { min_instances: 1, ..SessionSpec::new("flmping") },
+        )?;
         core.schedule(now);
         core.report(now, "n", InstanceId(key.0 + 1), InstanceReport { ready: true, ..Default::default() });
         Ok(key)
@@ -100,7 +125,7 @@ async fn manager() -> (Manager, Arc<Mutex<Disk>>, SessionKey) {
 async fn a_task_that_runs_before_its_flush_is_acknowledged_only_after_it() {
     let (manager, disk, key) = manager().await;
     for task in 1..=50 {
-        let mut watch = manager.submit(move |_, _| Ok(key), None, true).await.unwrap();
+        let mut watch = manager.submit(move |_, _, _| Ok(key), None, Vec::new(), true).await.unwrap();
         assert_eq!(disk.lock().unwrap().unflushed, 0);
         let outcomes = vec![Run { first: task, items: vec![Outcome::success(None)] }];
         manager.tend(move |core, now| {
@@ -117,7 +142,8 @@ async fn a_failing_store_acknowledges_nothing_and_loses_nothing() {
     let (manager, disk, key) = manager().await;
     disk.lock().unwrap().is_full = true;
     let submitter = manager.clone();
-    let first = tokio::spawn(async move { submitter.submit(move |_, _| Ok(key), None, false).await });
+    let first =
+        tokio::spawn(async move { submitter.submit(move |_, _, _| Ok(key), None, Vec::new(), false).await });
     let is_refused = async || {
         tokio::time::timeout(std::time::Duration::from_millis(10), manager.session("s".into())).await
     };

@@ -1,6 +1,7 @@
 //! Checks on an application's spec that need more than the core may use.
 
 use flame_core::{ApplicationSpec, ErrorCode, Result};
+use flame_wire::shims::ShimOptions;
 use flame_wire::v1;
 
 /// A spec is held in memory and sent with every instance's start.
@@ -8,7 +9,14 @@ const MAX_SPEC_BYTES: usize = 1 << 20;
 
 pub(crate) async fn application_spec(spec: Option<v1::ApplicationSpec>) -> Result<ApplicationSpec> {
     let invalid = |message: String| ErrorCode::InvalidArgument.error(message);
-    let spec = ApplicationSpec::from(spec.ok_or_else(|| invalid("the application has no spec".into()))?);
+    let spec = spec.ok_or_else(|| invalid("the application has no spec".into()))?;
+    if spec.shim() == v1::Shim::Cri {
+        return Err(invalid(
+            "Flame runs no containers; use the Host shim with `isolation: sandbox` or `microvm`".into(),
+        ));
+    }
+    let spec = ApplicationSpec::from(spec);
+    ShimOptions::of(&spec)?;
     let size = serde_json::to_vec(&spec).map_or(0, |json| json.len());
     if size > MAX_SPEC_BYTES {
         return Err(invalid(format!(

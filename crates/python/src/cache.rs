@@ -137,8 +137,16 @@ fn reference(ObjectRef { endpoint, key, version }: ObjectRef) -> Reference {
 #[pymethods]
 impl Cache {
     #[new]
-    fn new() -> Self {
-        Self { client: OwnProcess::new(CacheClient::default()), lent: Mutex::default() }
+    #[pyo3(signature = (ca_file = None))]
+    fn new(ca_file: Option<PathBuf>) -> PyResult<Self> {
+        let config = flame_wire::config::ClientConfig::load(None).map_err(crate::raise)?;
+        let mut credentials = config.credentials();
+        let of_local_cluster = || flame_wire::local::LocalCluster::last(&flame_wire::home::home())?.ca_file;
+        credentials.tls.ca_file = ca_file.or(credentials.tls.ca_file).or_else(of_local_cluster);
+        Ok(Self {
+            client: OwnProcess::new(CacheClient::new(config.for_cache(credentials))),
+            lent: Mutex::default(),
+        })
     }
 
     fn put(

@@ -40,6 +40,7 @@ fn task<'py>(py: Python<'py>, task: &TaskInfo) -> Object<'py> {
     dict.set_item("id", task.id)?;
     dict.set_item("state", task.state as u8)?;
     dict.set_item("input", task.input.as_deref())?;
+    dict.set_item("affinity", task.affinity.iter().map(|key| &key[..]).collect::<Vec<_>>())?;
     dict.set_item("created", task.created)?;
     dict.set_item("completed", task.ended.as_ref().map(|(at, _)| at))?;
     dict.set_item("outcome", outcome.map(|outcome| crate::lane::outcome(py, outcome)).transpose()?)?;
@@ -50,14 +51,17 @@ fn task<'py>(py: Python<'py>, task: &TaskInfo) -> Object<'py> {
 #[pymethods]
 impl Client {
     #[new]
+    #[pyo3(signature = (endpoint, executable, python, ca_file = None))]
     fn new(
         py: Python<'_>,
         endpoint: Option<String>,
         executable: Option<PathBuf>,
         python: Option<PathBuf>,
+        ca_file: Option<PathBuf>,
     ) -> PyResult<Self> {
         let mut options = ConnectOptions::default();
-        (options.endpoint, options.executable, options.python) = (endpoint, executable, python);
+        (options.endpoint, options.executable, options.python, options.ca_file) =
+            (endpoint, executable, python, ca_file);
         wait(py, flame_sdk::Client::connect_with(options)).map(|client| Self(OwnProcess::new(client)))
     }
 
@@ -148,6 +152,14 @@ impl Client {
         session(py, &wait(py, self.0.get()?.close_session(id, force))?)
     }
 
+    fn suspend_session<'py>(&self, py: Python<'py>, id: &str) -> Object<'py> {
+        session(py, &wait(py, self.0.get()?.suspend_session(id))?)
+    }
+
+    fn resume_session<'py>(&self, py: Python<'py>, id: &str) -> Object<'py> {
+        session(py, &wait(py, self.0.get()?.resume_session(id))?)
+    }
+
     fn keep_alive(&self, py: Python<'_>, id: &str) -> PyResult<()> {
         wait(py, self.0.get()?.keep_alive(id))
     }
@@ -156,9 +168,26 @@ impl Client {
         wait(py, self.0.get()?.why_waiting(id))
     }
 
-    fn create_task<'py>(&self, py: Python<'py>, session_id: &str, input: Option<&[u8]>) -> Object<'py> {
+    #[pyo3(signature = (session_id, input, affinity = Vec::new()))]
+    fn create_task<'py>(
+        &self,
+        py: Python<'py>,
+        session_id: &str,
+        input: Option<&[u8]>,
+        affinity: Vec<Vec<u8>>,
+    ) -> Object<'py> {
         let input: Payload = input.map(Bytes::copy_from_slice);
-        task(py, &wait(py, self.0.get()?.create_task(session_id, input))?)
+        task(
+            py,
+            &wait(
+                py,
+                self.0.get()?.create_task_near(
+                    session_id,
+                    input,
+                    affinity.into_iter().map(Into::into).collect(),
+                ),
+            )?,
+        )
     }
 
     fn task<'py>(&self, py: Python<'py>, session_id: &str, id: u64) -> Object<'py> {

@@ -61,6 +61,12 @@ impl Instance {
         py.detach(|| channel.partial(task, data)).map_err(raise)
     }
 
+    fn advertise(&self, publish: Vec<Vec<u8>>, retract: Vec<Vec<u8>>) -> PyResult<()> {
+        let [publish, retract] =
+            [&publish, &retract].map(|keys| keys.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        self.0.get()?.advertise(&publish, &retract).map_err(raise)
+    }
+
     fn entered(&self, error: Option<String>) -> PyResult<()> {
         self.0.get().map(|channel| channel.entered(error))
     }

@@ -133,6 +133,11 @@ impl Lane {
         self.0.get()?.0.try_submit(input).map_err(raise)
     }
 
+    fn try_submit_near(&self, input: Option<&[u8]>, affinity: Vec<Vec<u8>>) -> PyResult<Option<Ticket>> {
+        let keys: Vec<_> = affinity.into_iter().map(Into::into).collect();
+        self.0.get()?.0.try_submit_near(input, &keys).map_err(raise)
+    }
+
     fn submit_some(&self, inputs: &Bound<'_, PyList>) -> PyResult<usize> {
         let inputs =
             inputs.iter().map(|input| Ok(input.cast_into::<PyBytes>()?)).collect::<PyResult<Vec<_>>>()?;

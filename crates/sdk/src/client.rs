@@ -25,6 +25,7 @@ struct Inner {
     link_task: AbortHandle,
     cache: CacheClient,
     cache_endpoint: Option<String>,
+    is_administrator: bool,
 }
 
 impl Drop for Inner {
@@ -66,24 +67,36 @@ impl Client {
     pub async fn connect_with(options: ConnectOptions) -> Result<Self> {
         let (connection, status) = Connection::open(options).await?;
         let cache_endpoint = connection.config.cache_endpoint.clone().or(status.cache_endpoint);
+        let cache = CacheClient::new(connection.config.for_cache(connection.credentials.clone()));
         let (connection, link) = (Arc::new(connection), Arc::new(Link::new()));
         let link_task = tokio::spawn(link.clone().run(connection.clone())).abort_handle();
         Ok(Self(Arc::new(Inner {
             connection,
             link,
             link_task,
-            cache: CacheClient::default(),
+            cache,
+            is_administrator: status.is_administrator,
             cache_endpoint,
         })))
     }
 
     pub fn endpoint(&self) -> String {
-        self.0.connection.rpc().endpoint
+        self.0.connection.rpc().address.url("http")
     }
 
-    /// Whether this is the user's local cluster, found with no endpoint configured.
+    /// Whether this is the user's local cluster, found with no endpoint configured, and used as its administrator.
     pub fn is_local(&self) -> bool {
-        self.0.connection.local.is_some()
+        self.0.connection.local.is_some() && self.0.is_administrator
+    }
+
+    #[doc(hidden)]
+    pub fn rpc(&self) -> Rpc {
+        self.0.connection.rpc()
+    }
+
+    #[doc(hidden)]
+    pub fn credentials(&self) -> &flame_wire::security::Credentials {
+        &self.0.connection.credentials
     }
 
     /// The object cache: the configured one, else the cluster's.
@@ -113,6 +126,7 @@ impl Client {
     pub async fn put_application(&self, name: &str, spec: ApplicationSpec) -> Result<()> {
         match self.register_application(name, spec.clone()).await {
             Err(error) if error.code != ErrorCode::AlreadyExists => Err(error),
+            // Secrets cannot be read back, so a spec that has any counts as changed.
             Err(_) if self.application(name).await?.spec != spec.clone().with_defaults() => {
                 self.update_application(name, spec).await
             }
@@ -188,13 +202,27 @@ impl Client {
     /// Open sessions, then closed ones from the latest.
     pub async fn sessions(&self) -> Result<Vec<SessionInfo>> {
         Ok(into_all(
-            call!(self, frontend.list_session(v1::ListSessionRequest { large_reply: true }))?.sessions,
+            call!(
+                self,
+                frontend.list_sessions(v1::ListSessionsRequest { large_reply: true, ..Default::default() })
+            )?
+            .sessions,
         ))
     }
 
     /// Cancels the session's unfinished tasks. Without `force`, it refuses while one is running.
     pub async fn close_session(&self, id: &str, force: bool) -> Result<SessionInfo> {
         call!(self, frontend.close_session(v1::CloseSessionRequest { session_id: id.into(), force }))
+            .map(Into::into)
+    }
+
+    pub async fn suspend_session(&self, id: &str) -> Result<SessionInfo> {
+        call!(self, frontend.suspend_session(v1::SuspendSessionRequest { session_id: id.into() }))
+            .map(Into::into)
+    }
+
+    pub async fn resume_session(&self, id: &str) -> Result<SessionInfo> {
+        call!(self, frontend.resume_session(v1::ResumeSessionRequest { session_id: id.into() }))
             .map(Into::into)
     }
 
@@ -222,9 +250,19 @@ impl Client {
 
     /// Submits one task and waits until it is durable. [`Session::submit`] is far faster for many.
     pub async fn create_task(&self, session_id: &str, input: Payload) -> Result<TaskInfo> {
+        self.create_task_near(session_id, input, Vec::new()).await
+    }
+
+    #[doc(hidden)]
+    pub async fn create_task_near(
+        &self,
+        session_id: &str,
+        input: Payload,
+        affinity: Vec<bytes::Bytes>,
+    ) -> Result<TaskInfo> {
         check_payload("the task's input", payload_size(&input))?;
         let request = &v1::CreateTaskRequest {
-            task: Some(v1::TaskSpec { session_id: session_id.into(), input, output: None }),
+            task: Some(v1::TaskSpec { session_id: session_id.into(), input, output: None, affinity }),
         };
         let create = |rpc: Rpc, _| async move { rpc.frontend().create_task(request.clone()).await };
         self.0.connection.call_within(self.0.connection.patience, false, create).await.map(task_from_wire)
@@ -316,7 +354,10 @@ impl Client {
         };
         match self.0.connection.call(register).await? {
             (Err(_), true)
-                if self.application(name).await.is_ok_and(|ours| ours.spec == spec.with_defaults()) =>
+                if self
+                    .application(name)
+                    .await
+                    .is_ok_and(|ours| ours.spec == spec.with_defaults().without_secrets()) =>
             {
                 Ok(())
             }

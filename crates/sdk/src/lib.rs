@@ -28,8 +28,9 @@ pub use connection::ConnectOptions;
 pub use flame_cache_client::{ObjectRef, Part};
 pub use flame_core::{
     Application, ApplicationSchema, ApplicationSpec, Counts, EndReason, Error, ErrorCode, Event,
-    InstanceInfo, InstanceState, LogChunk, MAX_PAYLOAD, NodeInfo, NodeSpec, NodeState, Outcome, Payload,
-    Resources, Result, SessionInfo, SessionSpec, Shim, Status, TaskId, TaskInfo, TaskState,
+    InstanceInfo, InstanceState, Isolation, LogChunk, MAX_PAYLOAD, NodeInfo, NodeSpec, NodeState, Outcome,
+    Payload, Resources, Result, SessionInfo, SessionSpec, Shim, Status, Suspension, TaskId, TaskInfo,
+    TaskState,
 };
 pub use objects::Objects;
 pub use session::{Session, Task};
@@ -37,6 +38,7 @@ pub use session::{Session, Task};
 /// What the other language bindings and the commands are built on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::connection::Rpc;
     pub use flame_cache_client::CacheClient;
 
     pub use crate::link::{Delivery, Lane, Ticket};

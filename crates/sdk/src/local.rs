@@ -11,12 +11,13 @@ use flame_wire::endpoint::{Address, CLIENT_PORT};
 use flame_wire::home::{create_private, file_error, find_program, home, variable};
 use flame_wire::local::{LocalCluster, build_of, lock_file, log_path};
 use flame_wire::native::Empty;
-use flame_wire::native::engine_client::EngineClient;
+use flame_wire::security::{Credentials, TlsFiles};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tokio::time::sleep;
 
 use crate::ConnectOptions;
+use crate::connection::Rpc;
 
 /// Recovering a large store is what takes time.
 const START_LIMIT: Duration = Duration::from_secs(60);
@@ -95,11 +96,16 @@ fn find_executable() -> Option<PathBuf> {
 }
 
 async fn is_unused(cluster: &LocalCluster) -> bool {
-    let Ok(channel) = Address::parse(&cluster.endpoint, CLIENT_PORT).and_then(|address| address.channel())
+    let credentials = Credentials {
+        tls: TlsFiles { ca_file: cluster.ca_file.clone(), ..Default::default() },
+        ..Default::default()
+    };
+    let Ok(rpc) =
+        Address::parse(&cluster.endpoint, CLIENT_PORT).and_then(|address| Rpc::new(&address, &credentials))
     else {
         return false;
     };
-    let status = EngineClient::new(channel).describe(Empty {}).await;
+    let status = rpc.engine().describe(Empty {}).await;
     status.is_ok_and(|status| status.get_ref().clients + status.get_ref().open_sessions == 0)
 }
 
@@ -122,6 +128,10 @@ async fn start(home: &Path, executable: &Path, python: Option<&Path>) -> Result<
         .args(["up", "--on-demand"])
         .env("FLAME_HOME", home)
         .envs(python.map(|path| ("FLAME_PYTHON", path)));
+    // The starter's key may be a tenant's, which must not become the administrator's.
+    if flame_wire::api_key::stored(home).is_some() {
+        command.env_remove("FLAME_API_KEY");
+    }
     command.current_dir(home).stdin(Stdio::null()).stdout(open_log()?).stderr(open_log()?);
     let mut child = command.spawn().map_err(file_error("run", executable))?;
     let give_up = Instant::now() + START_LIMIT;

@@ -58,10 +58,20 @@ impl Session {
 
     /// Submits a task, waiting only if the cluster is behind. Tasks start in the order submitted.
     pub async fn submit(&self, input: Option<&[u8]>) -> Result<Task> {
+        self.submit_near(input, [""; 0]).await
+    }
+
+    /// Like [`Session::submit`], for a task that prefers the instance which has published most of these keys.
+    pub async fn submit_near(
+        &self,
+        input: Option<&[u8]>,
+        keys: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) -> Result<Task> {
+        let keys: Vec<_> = keys.into_iter().map(|key| bytes::Bytes::copy_from_slice(key.as_ref())).collect();
         loop {
             let (sender, result) = oneshot::channel();
             let (mut sender, mut ticket) = (Some(sender), None);
-            self.lane().submit_some(&mut std::iter::once(input), |submitted| {
+            self.lane().submit_some_near(&mut std::iter::once(input), &keys, |submitted| {
                 lock(&self.0.waiters).extend(sender.take().map(|sender| (submitted, sender)));
                 ticket = Some(submitted);
             })?;
@@ -99,6 +109,15 @@ impl Session {
     /// Waits until every task submitted so far is durable.
     pub async fn flush(&self) {
         self.0.client.flush_session(Some(self.0.info.key)).await;
+    }
+
+    /// No further task starts until [`Session::resume`], and the instances leave as their tasks end.
+    pub async fn suspend(&self) -> Result<SessionInfo> {
+        self.0.client.suspend_session(self.id()).await
+    }
+
+    pub async fn resume(&self) -> Result<SessionInfo> {
+        self.0.client.resume_session(self.id()).await
     }
 
     /// Closes the session, which cancels its unfinished tasks and ends its instances.

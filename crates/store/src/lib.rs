@@ -1,14 +1,21 @@
 //! The durable record of a cluster.
 
 mod blob;
+mod database;
+mod postgres;
+mod read;
+mod retention;
 mod schema;
+mod sql;
 mod sqlite;
+mod write;
 
 use std::ops::Range;
 
 use flame_core::*;
 
-pub use sqlite::SqliteStore;
+pub use postgres::Candidate;
+pub use sqlite::open_sqlite;
 
 /// Consecutive inputs or outcomes, and when they were recorded.
 pub type StoredRun<T> = (Millis, Run<T>);
@@ -19,7 +26,8 @@ pub struct Limits {
     pub max_logs: u64,
 }
 
-/// Calls block, so a store is given a thread of its own.
+/// Calls block, so a store is given a thread of its own. After an `Unavailable` error it is of no
+/// further use: another manager may have taken it over.
 pub trait Store: Send {
     /// Applies all the records or none, and returns once they would survive a power cut.
     fn commit(&mut self, records: &[Record]) -> Result<()>;
@@ -33,13 +41,23 @@ pub trait Store: Send {
     fn session(&mut self, key: SessionKey) -> Result<Option<SessionInfo>>;
 
     /// The latest closed first. Common data over a kilobyte is left out.
-    fn closed_sessions(&mut self) -> Result<Vec<SessionInfo>>;
+    fn closed_sessions(&mut self, most: usize) -> Result<Vec<SessionInfo>>;
 
     /// The first few runs that overlap `tasks`, cut to it: at least one if any does, and a few megabytes at most.
     fn inputs(&mut self, session: SessionKey, tasks: Range<TaskId>) -> Result<Vec<StoredRun<Payload>>>;
 
     /// Like [`Store::inputs`]. Unfinished tasks leave gaps.
     fn outcomes(&mut self, session: SessionKey, tasks: Range<TaskId>) -> Result<Vec<StoredRun<Outcome>>>;
+
+    /// The affinity keys of those tasks that have any, in order.
+    fn affinities(
+        &mut self,
+        session: SessionKey,
+        tasks: Range<TaskId>,
+    ) -> Result<Vec<(Range<TaskId>, Affinity)>>;
+
+    /// The next run from this task on that may hold a failure.
+    fn next_failures(&mut self, session: SessionKey, from: TaskId) -> Result<Option<Range<TaskId>>>;
 
     /// The tasks that a client's batch became, if it was accepted with ids above `after`.
     fn find_batch(
@@ -51,6 +69,9 @@ pub trait Store: Send {
 
     /// A page of a session's output after a position, each chunk with its own position.
     fn logs(&mut self, session_id: &str, after: u64) -> Result<Vec<(u64, LogChunk)>>;
+
+    /// The position after which a session has at most this many chunks.
+    fn last_logs(&mut self, session_id: &str, chunks: u64) -> Result<u64>;
 
     /// Frees a little of what removed sessions left behind, and says whether there is more.
     fn tidy(&mut self) -> Result<bool>;
@@ -64,6 +85,9 @@ pub trait Store: Send {
 
     /// Bytes in use.
     fn size(&mut self) -> Result<u64>;
+
+    /// Whether its calls never wait on the network, and so may be made from an async task.
+    fn is_embedded(&self) -> bool;
 }
 
 impl dyn Store + '_ {
@@ -77,12 +101,16 @@ impl dyn Store + '_ {
             .into_iter()
             .flat_map(|(at, run)| run.into_tasks().map(move |(id, outcome)| (id, (at, outcome))))
             .peekable();
-        let mut tasks = Vec::new();
-        for (created, run) in self.inputs(session, range)? {
+        let (inputs, mut tasks) = (self.inputs(session, range.clone())?, Vec::new());
+        let affinities =
+            self.affinities(session, range.start..inputs.last().map_or(0, |(_, run)| run.end()))?;
+        for (created, run) in inputs {
             for (id, input) in run.into_tasks() {
                 let ended = outcomes.next_if(|(finished, _)| *finished == id).map(|(_, ended)| ended);
                 let state = ended.as_ref().map_or(TaskState::Pending, |(_, outcome)| outcome.status.state());
-                tasks.push(TaskInfo { id, state, input, created, ended });
+                let affinity =
+                    read::affinity_of(&affinities, id).map(|keys| keys.to_vec()).unwrap_or_default();
+                tasks.push(TaskInfo { id, state, input, affinity, created, ended });
             }
         }
         Ok(tasks)

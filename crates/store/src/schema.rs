@@ -1,64 +1,48 @@
-//! The SQLite file's format, and the way from each version to the next.
+//! The tables, and the way from each version of them to the next. Both databases take the same steps.
 
-use rusqlite::Connection;
+use crate::database::Attempt;
 
-/// "Flam", so that another program's database is never mistaken for ours.
-const APPLICATION_ID: i32 = 0x466c_616d;
-
-/// Step `n` takes a file from version `n` to `n + 1`. A released step never changes.
+/// Step `n` takes a store from version `n` to `n + 1`. A released step never changes.
 const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE applications (name TEXT PRIMARY KEY, json TEXT NOT NULL);
-    CREATE TABLE nodes (name TEXT PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE nodes (name BLOB PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE keys (id TEXT PRIMARY KEY, json TEXT NOT NULL);
     CREATE TABLE sessions (key INTEGER PRIMARY KEY, ended INTEGER, json TEXT NOT NULL, common_data BLOB);
     CREATE TABLE removed_sessions (key INTEGER PRIMARY KEY);
 
-    -- A row holds a run of tasks, from `first` up to but not including `end`.
+    -- A row holds a run of tasks, from `first` up to but not including `stop`.
     CREATE TABLE inputs (
-        session INTEGER NOT NULL, first INTEGER NOT NULL, end INTEGER NOT NULL, at INTEGER NOT NULL,
+        session INTEGER NOT NULL, first INTEGER NOT NULL, stop INTEGER NOT NULL, at INTEGER NOT NULL,
         client INTEGER, batch INTEGER, data BLOB NOT NULL);
-    CREATE UNIQUE INDEX inputs_by_task ON inputs (session, end);
+    CREATE UNIQUE INDEX inputs_by_task ON inputs (session, stop);
     CREATE TABLE outcomes (
-        session INTEGER NOT NULL, first INTEGER NOT NULL, end INTEGER NOT NULL, at INTEGER NOT NULL,
+        session INTEGER NOT NULL, first INTEGER NOT NULL, stop INTEGER NOT NULL, at INTEGER NOT NULL,
         failed INTEGER NOT NULL, cancelled INTEGER NOT NULL, data BLOB NOT NULL);
-    CREATE UNIQUE INDEX outcomes_by_task ON outcomes (session, end);
-    -- The tasks of a session below `end` have been dropped, and were counted here first.
+    CREATE UNIQUE INDEX outcomes_by_task ON outcomes (session, stop);
+    CREATE INDEX failures_by_task ON outcomes (session, stop) WHERE failed > 0;
+    CREATE TABLE affinities (
+        session INTEGER NOT NULL, first INTEGER NOT NULL, stop INTEGER NOT NULL, data BLOB NOT NULL);
+    CREATE UNIQUE INDEX affinities_by_task ON affinities (session, stop);
+
+    -- The tasks of a session below `stop` have been dropped, and were counted here first.
     CREATE TABLE trimmed (
-        session INTEGER PRIMARY KEY, end INTEGER NOT NULL, failed INTEGER NOT NULL, cancelled INTEGER NOT NULL);
+        session INTEGER PRIMARY KEY, stop INTEGER NOT NULL, failed INTEGER NOT NULL, cancelled INTEGER NOT NULL);
     CREATE TABLE attempts (
         session INTEGER NOT NULL, task INTEGER NOT NULL, failed INTEGER NOT NULL, running INTEGER NOT NULL,
         PRIMARY KEY (session, task));
 
-    -- `position` counts the bytes ever logged, so trimming to a size is one range delete.
+    -- `place` counts the bytes ever logged, so trimming to a size is one range delete.
     CREATE TABLE logs (
-        position INTEGER PRIMARY KEY, session TEXT NOT NULL, instance INTEGER NOT NULL, at INTEGER NOT NULL,
-        stderr INTEGER NOT NULL, text TEXT NOT NULL);
-    CREATE INDEX logs_by_session ON logs (session);
+        place INTEGER PRIMARY KEY, session BLOB NOT NULL, instance INTEGER NOT NULL, at INTEGER NOT NULL,
+        stderr INTEGER NOT NULL, text BLOB NOT NULL);
+    CREATE INDEX logs_by_session ON logs (session, place);
 "];
 
-pub fn migrate(connection: &mut Connection) -> Result<(), Box<dyn std::error::Error>> {
-    let transaction = connection.transaction()?;
-    let number = |pragma| transaction.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
-    let (owner, version) = (number("application_id")?, usize::try_from(number("user_version")?)?);
-    let is_new = number("schema_version")? == 0;
-    if !is_new && owner != APPLICATION_ID {
-        return Err("it is another program's database; set cluster.storage to a different file".into());
-    }
-    let Some(steps) = MIGRATIONS.get(version..) else {
-        let known = MIGRATIONS.len();
-        return Err(format!(
-            "its format is version {version}, and this Flame reads up to {known}; upgrade Flame"
-        )
-        .into());
-    };
-    if !steps.is_empty() {
-        steps.iter().try_for_each(|step| transaction.execute_batch(step))?;
-        transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
-        transaction.pragma_update(None, "user_version", MIGRATIONS.len() as i32)?;
-    }
-    Ok(transaction.commit()?)
-}
+pub const VERSION: usize = MIGRATIONS.len();
 
-/// Rewrites the file's first page as it is.
-pub fn touch(connection: &Connection) -> rusqlite::Result<()> {
-    connection.pragma_update(None, "application_id", APPLICATION_ID)
+/// The steps that a store of this version lacks.
+pub fn steps_after(version: usize) -> Attempt<&'static [&'static str]> {
+    let newer =
+        || format!("its format is version {version}, and this Flame reads up to {VERSION}; upgrade Flame");
+    Ok(MIGRATIONS.get(version..).ok_or_else(newer)?)
 }

@@ -1,13 +1,10 @@
 //! The administrator's key for the HTTP API, kept where only the cluster's user can read it.
 
-use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use flame_core::Result;
 
-use crate::home::{create_private, file_error, variable};
+use crate::home::{create_private, variable, write_private};
 
 const FILE: &str = "api-key";
 
@@ -30,18 +27,9 @@ pub fn for_server(home: &Path) -> Result<String> {
         .unwrap_or_else(|| format!("flame_{}", uuid::Uuid::new_v4().simple()));
     if before.as_ref() != Some(&key) {
         create_private(home)?;
-        let (path, draft) = (home.join(FILE), home.join(FILE).with_extension("new"));
-        let write = || {
-            let _ = fs::remove_file(&draft);
-            File::options()
-                .write(true)
-                .create_new(true)
-                .mode(0o600)
-                .open(&draft)?
-                .write_all(format!("{key}\n").as_bytes())?;
-            fs::rename(&draft, &path)
-        };
-        write().map_err(file_error("write", &path))?;
+        // A service may not be allowed to write there, and whoever gave it the key knows it.
+        write_private(&home.join(FILE), &format!("{key}\n"))
+            .or_else(|error| from_environment().map(drop).ok_or(error))?;
     }
     Ok(key)
 }

@@ -45,14 +45,40 @@ impl From<v1::Event> for Event {
     }
 }
 
+impl From<Isolation> for v1::Isolation {
+    fn from(it: Isolation) -> Self {
+        match it {
+            Isolation::None => Self::NoIsolation,
+            Isolation::Sandbox => Self::Sandbox,
+            Isolation::Microvm => Self::Microvm,
+        }
+    }
+}
+
+/// A level from a newer client reads as the strongest, never as less than was asked for.
+fn isolation(number: i32) -> Isolation {
+    match number.try_into() {
+        Ok(v1::Isolation::NoIsolation) => Isolation::None,
+        Ok(v1::Isolation::Sandbox) => Isolation::Sandbox,
+        Ok(v1::Isolation::Microvm) | Err(_) => Isolation::Microvm,
+    }
+}
+
 impl From<ApplicationSpec> for v1::ApplicationSpec {
     fn from(it: ApplicationSpec) -> Self {
-        let shim = match it.shim {
-            Shim::Host => v1::Shim::Host,
-            Shim::Wasm => v1::Shim::Wasm,
+        let (shim, own_shim) = match it.shim {
+            Shim::Host => (v1::Shim::Host, v1::OwnShim::NoOwnShim),
+            Shim::Wasm => (v1::Shim::Wasm, v1::OwnShim::NoOwnShim),
+            Shim::Stdio => (v1::Shim::Host, v1::OwnShim::Stdio),
+            Shim::Http => (v1::Shim::Host, v1::OwnShim::Http),
         };
         Self {
             shim: shim.into(),
+            own_shim: own_shim.into(),
+            shim_options: it.shim_options,
+            secrets: it.secrets,
+            isolation: v1::Isolation::from(it.isolation).into(),
+            network: it.network,
             description: it.description,
             labels: it.labels,
             image: it.image,
@@ -80,10 +106,16 @@ impl From<ApplicationSpec> for v1::ApplicationSpec {
 impl From<v1::ApplicationSpec> for ApplicationSpec {
     fn from(it: v1::ApplicationSpec) -> Self {
         Self {
-            shim: match it.shim() {
-                v1::Shim::Host => Shim::Host,
-                v1::Shim::Wasm => Shim::Wasm,
+            shim: match (it.own_shim(), it.shim()) {
+                (v1::OwnShim::Stdio, _) => Shim::Stdio,
+                (v1::OwnShim::Http, _) => Shim::Http,
+                (v1::OwnShim::NoOwnShim, v1::Shim::Wasm) => Shim::Wasm,
+                (v1::OwnShim::NoOwnShim, v1::Shim::Host | v1::Shim::Cri) => Shim::Host,
             },
+            shim_options: it.shim_options,
+            secrets: it.secrets,
+            isolation: isolation(it.isolation),
+            network: it.network,
             description: it.description,
             labels: it.labels,
             image: it.image,
@@ -131,6 +163,7 @@ impl From<v1::Application> for Application {
             revision: status.revision,
             owner: status.owner,
             abandoned: status.abandoned,
+            parent: None,
         }
     }
 }
@@ -142,7 +175,10 @@ impl From<SessionSpec> for v1::SessionSpec {
             common_data: it.common_data,
             min_instances: it.min_instances,
             max_instances: it.max_instances,
-            batch_size: 1,
+            batch_size: it.batch_size.max(1),
+            tokens: it.tokens,
+            isolation: v1::Isolation::from(it.isolation).into(),
+            network: it.network,
             priority: it.priority,
             resreq: it.resources.map(Into::into),
             retries: it.retries,
@@ -162,6 +198,10 @@ impl From<v1::SessionSpec> for SessionSpec {
             max_instances: it.max_instances,
             priority: it.priority,
             resources: it.resreq.map(Into::into),
+            batch_size: it.batch_size,
+            tokens: it.tokens,
+            isolation: isolation(it.isolation),
+            network: it.network,
             retries: it.retries,
             timeout_ms: it.timeout_ms,
             concurrency: it.concurrency,
@@ -173,7 +213,12 @@ impl From<v1::SessionSpec> for SessionSpec {
 impl From<SessionInfo> for v1::Session {
     fn from(it: SessionInfo) -> Self {
         let (ended_at, reason) = it.ended.unzip();
-        let state = if ended_at.is_some() { v1::SessionState::Closed } else { v1::SessionState::Open };
+        let state = match it.suspension {
+            _ if ended_at.is_some() => v1::SessionState::Closed,
+            None => v1::SessionState::Open,
+            Some(Suspension::Suspending) => v1::SessionState::Suspending,
+            Some(Suspension::Suspended) => v1::SessionState::Suspended,
+        };
         let status = v1::SessionStatus {
             state: state.into(),
             creation_time: it.created as i64,
@@ -202,6 +247,11 @@ impl From<v1::Session> for SessionInfo {
         let mut spec = SessionSpec::from(it.spec.unwrap_or_default());
         let slot = spec.resources.unwrap_or_default();
         spec.resources.take_if(|_| status.default_resreq);
+        let suspension = match status.state() {
+            v1::SessionState::Suspending => Some(Suspension::Suspending),
+            v1::SessionState::Suspended => Some(Suspension::Suspended),
+            v1::SessionState::Open | v1::SessionState::Closed => None,
+        };
         let reason = match status.lost_because {
             Some(cause) => EndReason::Lost(cause),
             None if status.expired => EndReason::Expired,
@@ -224,6 +274,8 @@ impl From<v1::Session> for SessionInfo {
             events: status.events.into_iter().map(Into::into).collect(),
             last_task_at: status.last_task_at,
             expires_at: status.expires_at,
+            parent: None,
+            suspension,
         }
     }
 }
@@ -242,7 +294,12 @@ pub fn task_to_wire(session_id: &str, task: TaskInfo) -> v1::Task {
         events: task.events().into_iter().map(Into::into).collect(),
         ..Default::default()
     };
-    let mut spec = v1::TaskSpec { session_id: session_id.into(), input: task.input, output: None };
+    let mut spec = v1::TaskSpec {
+        session_id: session_id.into(),
+        input: task.input,
+        output: None,
+        affinity: task.affinity,
+    };
     if let Some((at, outcome)) = task.ended {
         status.completion_time = Some(at as i64);
         status.outcome = outcome.status as u32;
@@ -272,6 +329,7 @@ pub fn task_from_wire(task: v1::Task) -> TaskInfo {
         id: name_of(task.metadata).parse().unwrap_or(0),
         state: ended.as_ref().map_or(unfinished, |(_, outcome)| outcome.status.state()),
         input: spec.input,
+        affinity: spec.affinity,
         created: unsigned(status.creation_time),
         ended,
     }
@@ -290,6 +348,7 @@ impl From<InstanceInfo> for v1::Executor {
                 node: it.node,
                 resreq: Some(it.slot.into()),
                 shim: v1::Shim::Host.into(),
+                application: it.application,
             }),
             status: Some(v1::ExecutorStatus { state: state.into(), session_id: Some(it.session) }),
         }
@@ -307,6 +366,7 @@ impl From<v1::Executor> for InstanceInfo {
         Self {
             id: name_of(it.metadata),
             node: spec.node,
+            application: spec.application,
             session: status.session_id.unwrap_or_default(),
             slot: spec.resreq.unwrap_or_default().into(),
             state,

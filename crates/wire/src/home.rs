@@ -2,7 +2,7 @@
 
 use std::fs::DirBuilder;
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use flame_core::{Error, ErrorCode, Result};
@@ -25,6 +25,24 @@ pub fn home() -> PathBuf {
 /// Creates a directory and its parents, for this user only.
 pub fn create_private(path: &Path) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(file_error("create", path))
+}
+
+/// Replaces a file in one step, making its directory if need be.
+pub fn write_file(path: &Path, content: &[u8], mode: u32) -> Result<()> {
+    let draft = path.with_added_extension("new");
+    let write = || {
+        path.parent().map(std::fs::create_dir_all).transpose()?;
+        let _ = std::fs::remove_file(&draft);
+        let mut file = std::fs::File::options().write(true).create_new(true).mode(mode).open(&draft)?;
+        io::Write::write_all(&mut file, content)?;
+        std::fs::rename(&draft, path)
+    };
+    write().map_err(file_error("write", path))
+}
+
+/// For this user only.
+pub fn write_private(path: &Path, text: &str) -> Result<()> {
+    write_file(path, text.as_bytes(), 0o600)
 }
 
 /// Turns an I/O error into one that names the file.

@@ -9,6 +9,8 @@ pub mod frame;
 pub mod home;
 pub mod lease_app;
 pub mod local;
+pub mod security;
+pub mod shims;
 pub mod status;
 
 #[allow(clippy::all, missing_docs)]
@@ -32,6 +34,9 @@ pub const COMPATIBLE_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR")
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// A worker and a manager work together only if this is equal.
 pub const WORKER_PROTOCOL: u32 = 1;
+
+/// The client protocol that this build speaks.
+pub const CLIENT_PROTOCOL: u32 = 1;
 
 pub fn now() -> flame_core::Millis {
     std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)

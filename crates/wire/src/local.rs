@@ -18,6 +18,8 @@ pub struct LocalCluster {
     pub endpoint: String,
     pub worker_endpoint: String,
     pub cache_endpoint: String,
+    /// The authority to trust, if it uses TLS.
+    pub ca_file: Option<PathBuf>,
     pub version: String,
     pub executable: PathBuf,
     pub build: String,

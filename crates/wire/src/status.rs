@@ -8,6 +8,8 @@ use tonic::{Code, Status};
 
 use crate::{native, v1};
 
+/// How a manager that does not lead refuses a call.
+pub const STANDBY: &str = "this manager is a standby, or is still starting";
 const CODE_HEADER: &str = "flame-code";
 
 pub fn to_status(error: Error) -> Status {
@@ -19,6 +21,8 @@ pub fn to_status(error: Error) -> Status {
         ErrorCode::NotFound => Code::NotFound,
         ErrorCode::Unavailable => Code::Unavailable,
         ErrorCode::TooLarge => Code::ResourceExhausted,
+        ErrorCode::Unauthenticated => Code::Unauthenticated,
+        ErrorCode::PermissionDenied => Code::PermissionDenied,
         // Compatible clients expect INTERNAL of a session in the wrong state.
         _ => Code::Internal,
     };
@@ -32,6 +36,7 @@ pub fn from_status(status: Status) -> Error {
     match (sent, status.code()) {
         (Some(code), _) => code.error(status.message()),
         _ if is_disconnection(&status) => ErrorCode::Unavailable.error(root_cause(&status)),
+        (None, Code::Unavailable) => ErrorCode::Unavailable.error(status.message()),
         (None, Code::NotFound) => ErrorCode::NotFound.error(status.message()),
         (None, Code::InvalidArgument) => ErrorCode::InvalidArgument.error(status.message()),
         (None, Code::OutOfRange | Code::ResourceExhausted) => ErrorCode::TooLarge.error(status.message()),

@@ -2,24 +2,46 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::sync::RwLock;
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result};
+use flame_wire::config::{ClusterConfig, Storage, StoreLocation};
+use flame_wire::endpoint::Address;
 use flame_wire::home::{create_private, variable};
 use tempfile::TempDir;
 
 use crate::WorkerOptions;
+use crate::isolation::{Cgroups, settings_of_its_own};
 use crate::packages::Packages;
 use crate::process::Templates;
 use crate::python::Pythons;
+use crate::spares::Spares;
 
 /// A socket's path holds 107 bytes, and an instance's socket takes 42 of them.
 const MAX_SOCKET_DIRECTORY: usize = 65;
 
+/// The names under which applications run this executable, from `$FLAME_HOME/bin`.
+pub const OWN_PROGRAMS: [&str; 4] =
+    ["flmping-service", "flmexec-service", "flame-map-service", flame_wire::shims::SHIM_PROGRAM];
+
+#[derive(Clone)]
+pub(crate) struct Peers {
+    /// The clients' address of the manager that the worker last attached to.
+    pub manager: Address,
+    pub cache: Option<Address>,
+}
+
 pub(crate) struct Host {
     pub home: PathBuf,
-    pub endpoint: String,
-    pub cache_endpoint: RwLock<Option<String>>,
+    pub config: ClusterConfig,
+    pub executable: PathBuf,
+    /// Every manager, as clients take them.
+    pub endpoints: String,
+    peers: Mutex<Peers>,
+    /// What no sandbox may see, wherever it lies.
+    pub private_paths: Vec<PathBuf>,
+    pub cgroups: Cgroups,
+    pub spares: Spares,
     /// Empty on a node that has none.
     pub gpus: Vec<String>,
     pub work: LockedDirectory,
@@ -34,10 +56,13 @@ impl Host {
     pub fn new(options: &WorkerOptions) -> Result<Self> {
         let home = options.config.home.clone();
         let executable = std::env::current_exe().context("cannot find this executable")?;
-        for name in ["flmping-service", "flmexec-service"] {
+        for name in OWN_PROGRAMS {
             link(&executable, &home.join("bin").join(name))?;
         }
         let work = LockedDirectory::within(&home.join("work"), "worker-")?;
+        for (name, text) in settings_of_its_own() {
+            fs::write(work.path().join(name), text)?;
+        }
         let mut short_sockets = None;
         let sockets = match variable("FLAME_SOCKET_DIR") {
             Some(directory) => {
@@ -51,9 +76,15 @@ impl Host {
         };
         let mut gpus = crate::node::gpu_names();
         gpus.extend((gpus.len() as u64..options.capacity.gpu).map(|index| index.to_string()));
+        let managers: Vec<_> = options.managers.iter().map(|(for_clients, _)| for_clients.clone()).collect();
         Ok(Self {
-            endpoint: options.endpoint.url("http"),
-            cache_endpoint: RwLock::default(),
+            endpoints: Address::join(&managers),
+            peers: Mutex::new(Peers { manager: managers[0].clone(), cache: None }),
+            private_paths: private_paths(&options.config),
+            config: options.config.clone(),
+            executable,
+            cgroups: Cgroups::find(),
+            spares: Spares::default(),
             gpus,
             work,
             sockets,
@@ -64,11 +95,37 @@ impl Host {
             _short_sockets: short_sockets,
         })
     }
+
+    pub fn peers(&self) -> Peers {
+        self.peers.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn set_peers(&self, peers: Peers) {
+        *self.peers.lock().unwrap_or_else(PoisonError::into_inner) = peers;
+    }
+
+    /// The one cache node that untrusted code may use. Were it to name others, it could have the worker dial any host.
+    pub fn cache_node(&self) -> flame_core::Result<Address> {
+        self.peers()
+            .cache
+            .ok_or_else(|| flame_core::ErrorCode::InvalidConfig.error("the cluster has no object cache"))
+    }
+}
+
+fn private_paths(config: &ClusterConfig) -> Vec<PathBuf> {
+    let store = if let StoreLocation::Sqlite(file) = &config.storage { file.parent() } else { None };
+    let objects = if let Storage::Path(root) = &config.cache.storage { Some(&**root) } else { None };
+    let keys = [&config.security.tls.key_file, &config.cache.security.tls.key_file, &config.ca_key_file]
+        .map(Option::as_deref);
+    let all = [Some(&*config.home), store, objects].into_iter().chain(keys).flatten();
+    all.flat_map(|path| [Some(path.into()), path.canonicalize().ok()]).flatten().collect()
 }
 
 /// Points a symbolic link at `target` in one step. A real file that is already there stays.
 pub(crate) fn link(target: &Path, at: &Path) -> Result<()> {
-    if at == target || (at.exists() && !at.is_symlink()) {
+    let is_right =
+        at.canonicalize().is_ok_and(|found| target.canonicalize().is_ok_and(|wanted| found == wanted));
+    if is_right || (at.exists() && !at.is_symlink()) {
         return Ok(());
     }
     let directory = at.parent().context("a link needs a directory")?;

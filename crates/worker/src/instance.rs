@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use flame_core::{Application, InstanceId, SessionInfo};
+use flame_core::{Application, SessionInfo};
 use flame_wire::board::Board;
 use flame_wire::native::instance_report::Exit;
 use flame_wire::native::{BindFailure, Empty, Log, Partial, Start, to_instance};
@@ -13,7 +13,8 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::host::Host;
-use crate::launch::{Launch, Places};
+use crate::isolation::relay;
+use crate::launch::{Launch, Started};
 use crate::logs::Output;
 use crate::process::Process;
 use crate::seat::{KILL_GRACE, Seat};
@@ -32,6 +33,7 @@ pub(crate) enum Event {
     Results(Bytes, OwnedSemaphorePermit),
     Partial(Partial, OwnedSemaphorePermit),
     Waiting(bool),
+    Attributes(flame_wire::v1::ExecutorAttributes),
     /// Its results are not being read, because too many are unacknowledged.
     HeldUp(bool),
     Log(Log),
@@ -54,6 +56,10 @@ pub(crate) struct Events {
 }
 
 impl Events {
+    pub fn new(id: u64, sender: mpsc::UnboundedSender<(u64, Event)>) -> Self {
+        Self { id, sender, budget: Arc::new(Semaphore::new(BUDGET)) }
+    }
+
     pub fn send(&self, event: Event) {
         let _ = self.sender.send((self.id, event));
     }
@@ -71,6 +77,14 @@ impl Events {
     }
 }
 
+/// What the manager asked for.
+pub(crate) struct Assignment {
+    pub application: Application,
+    pub session: SessionInfo,
+    pub gpus: Vec<u32>,
+    pub credential: String,
+}
+
 pub(crate) fn start(
     host: Arc<Host>,
     id: u64,
@@ -80,13 +94,11 @@ pub(crate) fn start(
     let application = Application::from(start.application.unwrap_or_default());
     let session = SessionInfo::from(start.session.unwrap_or_default());
     let (control, controls) = mpsc::unbounded_channel();
-    let seat = Seat::new(&session, start.gpus.clone(), control);
-    let events = Events { id, sender, budget: Arc::new(Semaphore::new(BUDGET)) };
+    let assignment = Assignment { application, session, gpus: start.gpus, credential: start.credential };
+    let (seat, events) = (Seat::new(&assignment, control), Events::new(id, sender));
     tokio::spawn(async move {
-        let places = Places::new(&host, InstanceId(id));
-        let mut instance = Instance { host, application, session, gpus: start.gpus, events, controls };
-        let exit = instance.live(&places).await;
-        let _ = tokio::task::spawn_blocking(move || places.remove()).await;
+        let mut instance = Instance { host, assignment, events, controls };
+        let exit = instance.live().await;
         instance.events.send(Event::Exited(exit));
     });
     seat
@@ -94,9 +106,7 @@ pub(crate) fn start(
 
 struct Instance {
     host: Arc<Host>,
-    application: Application,
-    session: SessionInfo,
-    gpus: Vec<u32>,
+    assignment: Assignment,
     events: Events,
     controls: mpsc::UnboundedReceiver<Control>,
 }
@@ -115,29 +125,26 @@ fn failed_to_enter(error: impl std::fmt::Display) -> Exit {
 }
 
 impl Instance {
-    async fn live(&mut self, places: &Places) -> Exit {
+    async fn live(&mut self) -> Exit {
         let launch = tokio::select! {
-            launch = Launch::prepare(&self.host, &self.application, &self.session, &self.gpus, places) => launch,
+            launch = Launch::prepare(&self.host, &self.assignment) => launch,
             _ = self.controls.recv() => return Exit::Stopped(Empty {}),
         };
         match launch {
-            Ok(launch) => self.run(&launch, places).await.unwrap_or_else(failed_to_spawn),
+            Ok(launch) => self.run(&Arc::new(launch)).await.unwrap_or_else(failed_to_spawn),
             Err(error) => failed_to_install(error),
         }
     }
 
-    async fn run(&mut self, launch: &Launch, places: &Places) -> anyhow::Result<Exit> {
+    async fn run(&mut self, launch: &Arc<Launch>) -> anyhow::Result<Exit> {
         let (gone, is_ready) = (CancellationToken::new(), CancellationToken::new());
-        let shim = shim::Shim::listen(
-            places,
-            &self.application,
-            &self.session,
-            self.events.clone(),
-            &gone,
-            &is_ready,
-        )?;
-        let (output, pipes) = Output::capture(Some(self.events.clone()))?;
-        let mut process = launch.spawn(&self.host, pipes).await?;
+        let Started { mut process, sockets, output, relay, places } = launch.start(&self.host).await?;
+        let output = Output::capture(output, Some(self.events.clone()));
+        // A set, because that ends its tasks when it is dropped.
+        let serve = |listener| relay::serve(self.host.clone(), listener, self.assignment.credential.clone());
+        let _relay: tokio::task::JoinSet<()> = relay.map(serve).into_iter().collect();
+        let shim =
+            shim::Shim::new(sockets, shim::enter(&self.assignment), self.events.clone(), &gone, &is_ready)?;
 
         let mut served = std::pin::pin!(shim.serve());
         let (mut stop_by, mut killed_because) = (None, None);
@@ -160,6 +167,7 @@ impl Instance {
         let ending = shut_down(&mut process, exits_by_itself).await;
         let ending = killed_because.map_or(ending, |reason| format!("was killed because {reason}"));
         let death = format!("the instance's process {ending}{}", output.last_words().await);
+        places.remove().await;
         Ok(match end {
             _ if stop_by.is_some() => Exit::Stopped(Empty {}),
             Some(End::EnterFailed(message)) => failed_to_enter(message),

@@ -1,99 +1,93 @@
-//! How an instance is started: its command, environment and directories.
+//! How an instance is started: its command, environment, directories and walls.
 
-use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
-use flame_core::{Application, InstanceId, SessionInfo};
+use anyhow::{Context, Result, ensure};
+use flame_core::Isolation;
 use flame_wire::frame::SOCKET_VARIABLE;
+use flame_wire::shims::{SHIM_PROGRAM, ShimOptions, ShimPlan};
+use tokio::net::UnixListener;
 
 use crate::host::Host;
-use crate::logs::Pipes;
-use crate::packages::{Installed, Installer};
+use crate::instance::Assignment;
+use crate::isolation::{self, Jail, RELAY_PORT};
+use crate::logs::{Pipes, Readers};
+use crate::packages::{Installed, Installer, Request};
+use crate::places::{OwnPlaces, Places};
 use crate::process::{Process, Program};
-use crate::python::{Python, native_directories};
+use crate::shim::Sockets;
+use crate::spares;
+use crate::variables::{Environment, Variables, expand};
 
-/// Services of flamepy's own, which can be forked from a template.
-const FORKABLE: [&str; 2] = ["flamepy.runner.runpy", "flamepy.lease.host"];
+/// Services of flamepy's own, which can be started before their session is known.
+const FORKABLE: [&str; 2] = ["flamepy.runner.runpy", LEASE_HOST];
+const LEASE_HOST: &str = "flamepy.lease.host";
 const THREAD_COUNTS: [&str; 5] =
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS", "BLIS_NUM_THREADS"];
-/// Meant for the worker, and wrong or harmful in an instance.
-const NOT_INHERITED: [&str; 2] = ["FLAME_API_KEY", "FLAME_CACHE_STORAGE"];
-
-type Environment = BTreeMap<OsString, OsString>;
-
-/// The paths that belong to one instance alone.
-pub(crate) struct Places {
-    directory: PathBuf,
-    scratch: PathBuf,
-    pub native_socket: PathBuf,
-    pub grpc_socket: PathBuf,
-}
-
-impl Places {
-    pub fn new(host: &Host, id: InstanceId) -> Self {
-        Self {
-            directory: host.work.path().join(id.to_string()),
-            scratch: host.work.path().join(format!("{id}.tmp")),
-            native_socket: host.sockets.join(format!("{id}.link")),
-            grpc_socket: host.sockets.join(format!("{id}.sock")),
-        }
-    }
-
-    pub fn remove(self) {
-        for socket in [self.native_socket, self.grpc_socket] {
-            let _ = std::fs::remove_file(socket);
-        }
-        for directory in [self.directory, self.scratch] {
-            crate::packages::remove_tree(&directory);
-        }
-    }
-}
 
 pub(crate) struct Launch {
-    program: Program,
-    scratch: PathBuf,
-    is_forked: bool,
+    revision: u64,
+    /// The words that are taken as they are, then those whose variables are expanded.
+    literal: Vec<OsString>,
+    written: Vec<String>,
+    environment: Environment,
+    directory: Option<PathBuf>,
+    /// The variables that name the instance's own temporary directory.
+    scratch_names: Vec<&'static str>,
+    jail: Option<Jail>,
+    is_forkable: bool,
+    has_spare: bool,
     /// Keeps the package from being evicted.
     _package: Option<Installed>,
 }
 
+/// A process that has been told nothing of its session yet.
+pub(crate) struct Started {
+    pub process: Process,
+    pub sockets: Sockets,
+    pub output: Readers,
+    pub relay: Option<UnixListener>,
+    pub places: OwnPlaces,
+}
+
 impl Launch {
     /// Installs what the application needs.
-    pub async fn prepare(
-        host: &Arc<Host>,
-        application: &Application,
-        session: &SessionInfo,
-        gpus: &[u32],
-        places: &Places,
-    ) -> Result<Self> {
-        let spec = &application.spec;
+    pub async fn prepare(host: &Arc<Host>, assignment: &Assignment) -> Result<Self> {
+        let Assignment { application, session, gpus, .. } = assignment;
+        let (spec, isolation) = (&application.spec, session.spec.isolation);
+        let is_isolated = isolation != Isolation::None;
+        ensure!(!is_isolated || gpus.is_empty(), "an isolated instance cannot have a GPU");
         let installer = spec.installer.as_deref().map(Installer::parse).transpose()?;
         let python = match (installer, &spec.url) {
             (None, _) | (Some(Installer::Binary), Some(_)) => None,
-            (Some(Installer::Binary), None) => host.pythons.for_application(&spec.environments).await.ok(),
+            (Some(Installer::Binary), None) => {
+                host.pythons.for_application(&spec.environments, is_isolated).await.ok()
+            }
             (Some(Installer::Python | Installer::Requirements), _) => {
-                Some(host.pythons.for_application(&spec.environments).await?)
+                Some(host.pythons.for_application(&spec.environments, is_isolated).await?)
             }
         };
         let package = match installer.zip(spec.url.clone()) {
-            Some((installer, url)) => Some(
-                crate::packages::install(host, application.revision, url, installer, python.clone()).await?,
-            ),
+            Some((installer, url)) => {
+                let tenant = flame_core::split_name(&application.name).0.into();
+                let request = Request { url, installer, python: python.clone(), tenant, isolation };
+                Some(crate::packages::install(host, application.revision, request).await?)
+            }
             None => None,
         };
+        let shim = ShimOptions::of(spec)?;
         let module = spec
             .arguments
             .last_chunk()
             .filter(|[flag, module]| flag == "-m" && FORKABLE.contains(&module.as_str()));
-        let forked = python.as_ref().zip(module);
+        let forked = python.as_ref().zip(module).filter(|_| shim == ShimOptions::Host);
         if forked.is_none() && spec.command.as_deref() == Some("${FLAME_HOME}/bin/uv") {
             host.pythons.uv().await?;
         }
 
-        let mut variables = Variables::new(host, application, places);
+        let mut variables = Variables::new(host, assignment);
         if !host.gpus.is_empty() {
             let names: Vec<_> =
                 gpus.iter().filter_map(|gpu| host.gpus.get(*gpu as usize)).map(String::as_str).collect();
@@ -105,164 +99,161 @@ impl Launch {
                 variables.set_default(name, session.slot.cpu.to_string());
             }
         }
-        variables.add_installation(host, installer, python.as_ref(), package.as_ref());
-        let words = match forked {
-            Some((python, [flag, module])) => {
-                vec![python.executable.clone().into(), flag.into(), module.into()]
+        let mut jail = is_isolated.then(|| jail(host, assignment));
+        if let Some(jail) = &mut jail {
+            // It inherits nothing, so it is told of the worker's Python even if it names none.
+            if let Ok(own) = host.pythons.with_version(None).await {
+                let _ = host.pythons.uv().await;
+                variables.offer(&own);
+                jail.read_only.extend(own.files());
             }
-            None => {
-                let words =
-                    spec.command.iter().chain(spec.arguments.iter().filter(|_| spec.command.is_some()));
-                words.map(|word| expand(word, &variables.all).0).collect()
-            }
-        };
-        for name in ["TMPDIR", "TMP", "TEMP"] {
-            variables.set_default(name, &places.scratch);
+            jail.read_only.extend(python.iter().flat_map(|python| python.files()));
+            jail.read_only.extend(package.iter().map(|package| package.directory.clone()));
         }
-        let directory = spec.working_directory.as_ref().map_or(places.directory.clone(), PathBuf::from);
-        let program = Program { words, environment: variables.all, directory };
-        Ok(Self { program, scratch: places.scratch.clone(), is_forked: forked.is_some(), _package: package })
+        variables.add_installation(
+            (!is_isolated).then(|| host.pythons.uv_cache()),
+            installer,
+            python.as_ref(),
+            package.as_ref(),
+        );
+        let (mut literal, written) = match forked {
+            Some((python, [flag, module])) => {
+                (vec![python.executable.clone().into(), flag.into(), module.into()], Vec::new())
+            }
+            None => (
+                Vec::new(),
+                spec.command
+                    .iter()
+                    .chain(spec.arguments.iter().filter(|_| spec.command.is_some()))
+                    .cloned()
+                    .collect(),
+            ),
+        };
+        if shim != ShimOptions::Host && !written.is_empty() {
+            let own = spec.environments.keys().chain(spec.secrets.keys()).cloned().collect();
+            let plan = ShimPlan { options: shim, is_lease: session.spec.is_lease(), variables: own };
+            let home = if is_isolated { Path::new(isolation::HOME) } else { &host.home };
+            literal = vec![home.join("bin").join(SHIM_PROGRAM).into(), serde_json::to_string(&plan)?.into()];
+        }
+        // On the host the template makes a start quick, and only a lease app's own imports are worth doing ahead.
+        // A spare cannot have been given the GPUs or the key of an instance that is yet to be asked for.
+        let is_alike = gpus.is_empty()
+            && application.owner.is_none()
+            && !variables.all.contains_key(std::ffi::OsStr::new("FLAME_API_KEY"));
+        let has_spare = forked.is_some_and(|(_, [_, module])| match isolation {
+            Isolation::None => module == LEASE_HOST && is_alike,
+            Isolation::Sandbox => true,
+            Isolation::Microvm => false,
+        });
+        Ok(Self {
+            revision: application.revision,
+            literal,
+            written,
+            environment: variables.all,
+            directory: spec.working_directory.as_ref().map(Into::into),
+            scratch_names: ["TMPDIR", "TMP", "TEMP"]
+                .into_iter()
+                .filter(|name| !spec.environments.contains_key(*name))
+                .collect(),
+            jail,
+            is_forkable: forked.is_some(),
+            has_spare,
+            _package: package,
+        })
     }
 
-    pub async fn spawn(&self, host: &Host, pipes: Pipes) -> Result<Process> {
-        if self.program.words.is_empty() {
-            bail!("the application has no command");
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (self.revision, &self.environment, &self.jail) == (other.revision, &other.environment, &other.jail)
+    }
+
+    pub async fn start(self: &Arc<Self>, host: &Arc<Host>) -> Result<Started> {
+        ensure!(!self.literal.is_empty() || !self.written.is_empty(), "the application has no command");
+        if self.has_spare { spares::take(host, self).await } else { self.start_now(host).await }
+    }
+
+    pub async fn start_now(&self, host: &Host) -> Result<Started> {
+        match &self.jail {
+            Some(jail) => self.start_jailed(host, jail.clone()).await,
+            None => self.start_on_host(host).await,
         }
-        for directory in [&self.program.directory, &self.scratch] {
+    }
+
+    fn program(&self, places: &Places) -> Program {
+        let mut environment = self.environment.clone();
+        let sockets =
+            [("FLAME_INSTANCE_ENDPOINT", &places.grpc_socket), (SOCKET_VARIABLE, &places.native_socket)];
+        let own = self.scratch_names.iter().map(|name| (*name, &places.scratch)).chain(sockets);
+        environment.extend(own.map(|(name, path)| (name.into(), path.into())));
+        let words = self
+            .literal
+            .iter()
+            .cloned()
+            .chain(self.written.iter().map(|word| expand(word, &environment).0))
+            .collect();
+        Program {
+            words,
+            environment,
+            directory: self.directory.clone().unwrap_or_else(|| places.directory.clone()),
+        }
+    }
+
+    async fn start_on_host(&self, host: &Host) -> Result<Started> {
+        let places = Places::on(host);
+        let (own, program) = (OwnPlaces::new(Some(places.clone())), self.program(&places));
+        let (native, (output, pipes)) = (listen(&places.native_socket)?, Pipes::new()?);
+        for directory in [&program.directory, &places.scratch] {
             std::fs::create_dir_all(directory)
                 .with_context(|| format!("cannot create {}", directory.display()))?;
         }
-        if self.is_forked {
-            host.templates.fork(&self.program, &host.home, pipes).await
-        } else {
-            Process::spawn(&self.program, pipes)
-        }
-    }
-}
-
-struct Variables<'a> {
-    all: Environment,
-    from_application: &'a BTreeMap<String, String>,
-}
-
-impl<'a> Variables<'a> {
-    /// The worker's own, then the application's, then those that every instance must have.
-    fn new(host: &Host, application: &'a Application, places: &Places) -> Self {
-        let mut own: Environment =
-            std::env::vars_os().filter(|(name, _)| !NOT_INHERITED.iter().any(|it| name == it)).collect();
-        own.insert("FLAME_HOME".into(), host.home.clone().into());
-        let mut variables = Self { all: own.clone(), from_application: &application.spec.environments };
-        for (name, value) in variables.from_application {
-            let (expanded, is_complete) = expand(value, &own);
-            variables.set(name, if is_complete { expanded } else { value.into() });
-        }
-        variables.set("FLAME_INSTANCE_ENDPOINT", &places.grpc_socket);
-        variables.set(SOCKET_VARIABLE, &places.native_socket);
-        variables.set("FLAME_ENDPOINT", &host.endpoint);
-        if let Some(endpoint) = host.cache_endpoint.read().ok().and_then(|endpoint| endpoint.clone()) {
-            variables.set("FLAME_CACHE_ENDPOINT", endpoint);
-        }
-        let level = flame_wire::home::variable("RUST_LOG").unwrap_or_else(|| "info".into());
-        variables.set("RUST_LOG", &level);
-        variables.set("FLAME_LOG", &level);
-        variables
-    }
-
-    fn add_installation(
-        &mut self,
-        host: &Host,
-        installer: Option<Installer>,
-        python: Option<&Python>,
-        package: Option<&Installed>,
-    ) {
-        if let Some(python) = python {
-            self.set_default("FLAME_PYTHON_VERSION", &python.version);
-            self.prepend("PYTHONPATH", python.site.clone());
-            self.prepend("PATH", python.executable.parent().map(Into::into));
-        }
-        let Some(package) = package else { return };
-        let (source, dependencies) = (package.source(), package.dependencies());
-        self.set_default("FLAME_APP_DIR", &source);
-        if python.is_some() {
-            self.prepend("PATH", [dependencies.join("bin")]);
-            self.prepend("LD_LIBRARY_PATH", native_directories(&dependencies));
-            // A lease app is loaded as a package, and its files may share names with standard modules.
-            let source = (installer == Some(Installer::Python)).then_some(source);
-            self.prepend("PYTHONPATH", [dependencies].into_iter().chain(source));
-            self.set_default("UV_CACHE_DIR", host.pythons.uv_cache());
-            self.set_default("PIP_CACHE_DIR", host.pythons.uv_cache().with_file_name("pip"));
-        } else {
-            self.prepend("LD_LIBRARY_PATH", [source.join("libs"), source.join("lib")]);
-            self.prepend("PATH", [source.join("bin"), source]);
-            // The application's own PATH replaced the worker's, which must stay behind it.
-            if let Some(own) = std::env::var_os("PATH").filter(|_| self.from_application.contains_key("PATH"))
-            {
-                self.all.entry("PATH".into()).and_modify(|path| path.extend([OsStr::new(":"), &own]));
-            }
-        }
-    }
-
-    fn set(&mut self, name: &str, value: impl AsRef<OsStr>) {
-        self.all.insert(name.into(), value.as_ref().into());
-    }
-
-    /// Wins over the worker's value, but not over the application's.
-    fn set_default(&mut self, name: &str, value: impl AsRef<OsStr>) {
-        if !self.from_application.contains_key(name) {
-            self.set(name, value);
-        }
-    }
-
-    /// Puts the directories that exist in front of a search path.
-    fn prepend(&mut self, name: &str, directories: impl IntoIterator<Item = PathBuf>) {
-        let front = directories.into_iter().filter(|directory| directory.is_dir()).map(OsString::from);
-        let parts: Vec<_> =
-            front.chain(self.all.get(OsStr::new(name)).filter(|rest| !rest.is_empty()).cloned()).collect();
-        if !parts.is_empty() {
-            self.set(name, parts.join(OsStr::new(":")));
-        }
-    }
-}
-
-/// Replaces `$NAME` and `${NAME}`, leaves unknown names as they are, and says whether all were known.
-fn expand(text: &str, variables: &Environment) -> (OsString, bool) {
-    let (mut expanded, mut is_complete, mut rest) = (OsString::new(), true, text);
-    while let Some((before, after)) = rest.split_once('$') {
-        let (name, length) = match after.strip_prefix('{').and_then(|inside| inside.split_once('}')) {
-            Some((name, _)) => (name, name.len() + 2),
-            None => {
-                let length =
-                    after.find(|c: char| !c.is_ascii_alphanumeric() && c != '_').unwrap_or(after.len());
-                (&after[..length], length)
-            }
+        let process = match self.is_forkable {
+            true => host.templates.fork(&program, &host.home, pipes).await?,
+            false => Process::spawn(&program, pipes)?,
         };
-        expanded.push(before);
-        match variables.get(OsStr::new(name)) {
-            Some(value) => expanded.push(value),
-            None => {
-                expanded.push(format!("${}", &after[..length]));
-                is_complete &= name.is_empty();
-            }
-        }
-        rest = &after[length..];
+        Ok(Started {
+            process,
+            sockets: Sockets { native, grpc: places.grpc_socket, is_remote: false },
+            output,
+            relay: None,
+            places: own,
+        })
     }
-    expanded.push(rest);
-    (expanded, is_complete)
+
+    async fn start_jailed(&self, host: &Host, mut jail: Jail) -> Result<Started> {
+        // Once they are mounted in the sandbox, the sockets need no name outside it.
+        let directory = tempfile::tempdir_in(&host.sockets)?;
+        let (output, pipes) = Pipes::new()?;
+        let mut place = |name: &str, seen| {
+            jail.placed.push((directory.path().join(name), seen));
+            listen(&directory.path().join(name))
+        };
+        let (native, relay) =
+            (place("native", isolation::NATIVE_SOCKET)?, place("relay", isolation::RELAY_SOCKET)?);
+        let process = jail.spawn(host, &self.program(&Places::in_a_jail()), pipes).await?;
+        let grpc = process
+            .walls
+            .as_ref()
+            .map(|walls| walls.root.join(&isolation::GRPC_SOCKET[1..]))
+            .unwrap_or_default();
+        let sockets = Sockets { native, grpc, is_remote: jail.isolation == Isolation::Microvm };
+        Ok(Started { process, sockets, output, relay: Some(relay), places: OwnPlaces::new(None) })
+    }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+fn listen(path: &Path) -> Result<UnixListener> {
+    UnixListener::bind(path).with_context(|| format!("cannot listen on {}", path.display()))
+}
 
-    #[test]
-    fn expands_known_names_once_and_leaves_the_rest() {
-        let variables = Environment::from([("A".into(), "$B".into()), ("B".into(), "b".into())]);
-        for (text, expected, is_complete) in [
-            ("$A/${B}c", "$B/bc", true),
-            ("$B $Bc ${C}", "b $Bc ${C}", false),
-            ("5$ ${B é$", "5$ ${B é$", true),
-        ] {
-            assert_eq!(expand(text, &variables), (expected.into(), is_complete), "{text}");
-        }
+fn jail(host: &Host, Assignment { session, .. }: &Assignment) -> Jail {
+    // Published clients dial the address in an object's reference as it is.
+    let cache = host.peers().cache.filter(|cache| cache.is_loopback() && !cache.tls && cache.port > 1024);
+    let cache_port =
+        cache.map(|cache| cache.port).filter(|port| !(RELAY_PORT..RELAY_PORT + 3).contains(port));
+    Jail {
+        isolation: session.spec.isolation,
+        network: session.spec.network,
+        cpus: session.slot.cpu,
+        memory: session.slot.memory,
+        relay_ports: [RELAY_PORT].into_iter().chain(cache_port).collect(),
+        ..Default::default()
     }
 }

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use flame_core::{ErrorCode, NodeInfo, NodeSpec, NodeState};
-use flame_wire::endpoint::MAX_MESSAGE;
+use flame_wire::endpoint::{Address, CACHE_PORT, MAX_MESSAGE};
 use flame_wire::native::backend_client::BackendClient;
 use flame_wire::native::{Empty, FromWorker, ToWorker, WorkerHello, from_worker, to_worker};
+use flame_wire::security::Role;
 use flame_wire::status::from_status;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -15,7 +16,7 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::CancellationToken;
 
 use crate::WorkerOptions;
-use crate::host::Host;
+use crate::host::{Host, Peers};
 use crate::seats::Seats;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -42,15 +43,17 @@ pub async fn run(options: WorkerOptions, shutdown: CancellationToken) -> Result<
         options,
     };
     let (mut pause, mut has_complained, mut namesakes) = (FIRST_PAUSE, false, 1);
+    let (managers, mut current) = (worker.options.managers.clone(), 0);
     while !shutdown.is_cancelled() {
+        let (for_clients, for_workers) = &managers[current];
         let hello = worker.hello();
-        let attach = attach(&worker.options, hello);
+        let attach = attach(&worker.options, for_workers, hello);
         match worker.seats.while_detached(shutdown.run_until_cancelled(attach)).await {
             None => {}
             Some(Ok(stream)) => {
                 (pause, has_complained) = (FIRST_PAUSE, false);
-                tracing::info!("attached to {} as node <{}>", worker.options.endpoint, worker.spec.name);
-                if let Err(error) = worker.serve(stream, &shutdown).await {
+                tracing::info!("attached to {for_clients} as node <{}>", worker.spec.name);
+                if let Err(error) = worker.serve(stream, for_clients, &shutdown).await {
                     tracing::warn!("lost the manager: {error}");
                 }
                 worker.seats.connection_lost();
@@ -59,13 +62,21 @@ pub async fn run(options: WorkerOptions, shutdown: CancellationToken) -> Result<
                 namesakes += 1;
                 worker.spec.name = format!("{}-{namesakes}", worker.spec.hostname);
             }
-            Some(Err(error)) if error.code == ErrorCode::InvalidConfig => bail!(error),
+            Some(Err(error))
+                if matches!(
+                    error.code,
+                    ErrorCode::InvalidConfig | ErrorCode::Unauthenticated | ErrorCode::PermissionDenied
+                ) =>
+            {
+                bail!(error)
+            }
             Some(Err(error)) => {
                 if !std::mem::replace(&mut has_complained, true) {
-                    tracing::warn!(
-                        "cannot attach to the manager at {}: {error}; trying again",
-                        worker.options.worker_endpoint
-                    );
+                    tracing::warn!("cannot attach to the manager at {for_workers}: {error}; trying again");
+                }
+                current = (current + 1) % managers.len();
+                if current > 0 {
+                    continue;
                 }
                 worker.seats.while_detached(shutdown.run_until_cancelled(sleep(pause))).await;
                 pause = (pause * 2).min(LONGEST_PAUSE);
@@ -90,11 +101,15 @@ struct Stream {
     incoming: tonic::Streaming<ToWorker>,
 }
 
-async fn attach(options: &WorkerOptions, hello: WorkerHello) -> flame_core::Result<Stream> {
+async fn attach(
+    options: &WorkerOptions,
+    manager: &Address,
+    hello: WorkerHello,
+) -> flame_core::Result<Stream> {
     let (outgoing, queue) = mpsc::unbounded_channel();
     let _ = outgoing.send(FromWorker { message: Some(from_worker::Message::Hello(hello)) });
-    let mut backend =
-        BackendClient::new(options.worker_endpoint.channel()?).max_decoding_message_size(MAX_MESSAGE);
+    let mut backend = BackendClient::new(manager.channel(&options.config.credentials(), Role::Manager)?)
+        .max_decoding_message_size(MAX_MESSAGE);
     let incoming =
         backend.attach(UnboundedReceiverStream::new(queue)).await.map_err(from_status)?.into_inner();
     Ok(Stream { outgoing, incoming })
@@ -115,7 +130,12 @@ impl Worker {
     }
 
     /// Returns `Ok` only after a goodbye.
-    async fn serve(&mut self, mut stream: Stream, shutdown: &CancellationToken) -> Result<()> {
+    async fn serve(
+        &mut self,
+        mut stream: Stream,
+        manager: &Address,
+        shutdown: &CancellationToken,
+    ) -> Result<()> {
         let send = |message| drop(stream.outgoing.send(FromWorker { message: Some(message) }));
         let (mut is_awaiting_ack, mut is_leaving, mut said_goodbye) = (false, false, false);
         let mut stop_requested = std::pin::pin!(shutdown.cancelled());
@@ -147,16 +167,11 @@ impl Worker {
             };
             match message {
                 Some(to_worker::Message::Welcome(welcome)) => {
-                    let own = self
-                        .options
-                        .config
-                        .cache
-                        .endpoint
-                        .as_ref()
-                        .filter(|_| welcome.cache_endpoint.is_none());
-                    if let Ok(mut endpoint) = self.host.cache_endpoint.write() {
-                        *endpoint = own.map(|address| address.url("grpc")).or(welcome.cache_endpoint);
-                    }
+                    let told = welcome.cache_endpoint.and_then(|url| Address::parse(&url, CACHE_PORT).ok());
+                    self.host.set_peers(Peers {
+                        manager: manager.clone(),
+                        cache: told.or(self.options.config.cache.endpoint.clone()),
+                    });
                 }
                 Some(to_worker::Message::Acknowledged(_)) if said_goodbye => return Ok(()),
                 Some(to_worker::Message::Acknowledged(_)) => {

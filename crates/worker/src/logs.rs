@@ -23,6 +23,20 @@ pub(crate) struct Pipes {
     pub stderr: OwnedFd,
 }
 
+/// The other ends. Until they are read, the pipes hold what is printed.
+pub(crate) struct Readers(Receiver, Receiver);
+
+impl Pipes {
+    pub fn new() -> io::Result<(Readers, Self)> {
+        let pipe = || {
+            io::pipe()
+                .and_then(|(reader, writer)| Ok((Receiver::from_owned_fd(reader.into())?, writer.into())))
+        };
+        let ((of_stdout, stdout), (of_stderr, stderr)) = (pipe()?, pipe()?);
+        Ok((Readers(of_stdout, of_stderr), Self { stdout, stderr }))
+    }
+}
+
 pub(crate) struct Output {
     stdout: JoinHandle<String>,
     stderr: JoinHandle<String>,
@@ -30,14 +44,11 @@ pub(crate) struct Output {
 
 impl Output {
     /// Without `events`, only the last words are kept.
-    pub fn capture(events: Option<Events>) -> io::Result<(Self, Pipes)> {
-        let capture = |is_stderr| {
-            let (reader, writer) = io::pipe()?;
-            let reader = Receiver::from_owned_fd(reader.into())?;
-            io::Result::Ok((tokio::spawn(read(reader, is_stderr, events.clone())), writer.into()))
-        };
-        let ((stdout, stdout_pipe), (stderr, stderr_pipe)) = (capture(false)?, capture(true)?);
-        Ok((Self { stdout, stderr }, Pipes { stdout: stdout_pipe, stderr: stderr_pipe }))
+    pub fn capture(Readers(stdout, stderr): Readers, events: Option<Events>) -> Self {
+        Self {
+            stdout: tokio::spawn(read(stdout, false, events.clone())),
+            stderr: tokio::spawn(read(stderr, true, events)),
+        }
     }
 
     /// Once the process is gone: the end of stderr, as a clause to finish a sentence with.

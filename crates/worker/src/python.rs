@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use tokio::sync::{Mutex, OnceCell};
 use crate::host::{LockedDirectory, link};
 use crate::process::Program;
 
-const INSTALL_LIMIT: Duration = Duration::from_secs(1800);
+pub(crate) const INSTALL_LIMIT: Duration = Duration::from_secs(1800);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Python {
@@ -27,14 +27,38 @@ pub struct Python {
     pub site: Option<PathBuf>,
 }
 
+impl Python {
+    /// What a sandbox must show for this interpreter to run: of each prefix that its links pass through, the parts
+    /// that are Python's, since a prefix may be a home directory.
+    pub(crate) fn files(&self) -> Vec<PathBuf> {
+        let next = |link: &PathBuf| Some(link.parent()?.join(link.read_link().ok()?));
+        let chain = std::iter::successors(Some(self.executable.clone()), next)
+            .take(16)
+            .chain(self.executable.canonicalize());
+        let prefixes: BTreeSet<PathBuf> = chain
+            .filter_map(|path| Some(path.parent()?.parent()?.to_owned()))
+            .filter(|prefix| {
+                prefix.join("lib").is_dir()
+                    && !prefix.starts_with("/etc")
+                    && prefix.components().all(|part| part != Component::ParentDir)
+            })
+            .collect();
+        let parts = prefixes.iter().flat_map(|prefix| {
+            ["bin", "include", "lib", "lib64", "pyvenv.cfg"].map(|part| prefix.join(part))
+        });
+        let package = self.site.iter().filter_map(|site| site.join("flamepy").canonicalize().ok());
+        parts.chain(self.site.clone()).chain(package).collect()
+    }
+}
+
 /// The interpreter that flamepy is installed in, as `flamepy._probe` describes it.
 #[derive(Debug, Deserialize)]
-struct Installation {
-    executable: PathBuf,
-    version: String,
-    package: PathBuf,
-    requirements: Vec<String>,
-    uv: Option<PathBuf>,
+pub struct Installation {
+    pub executable: PathBuf,
+    pub version: String,
+    pub package: PathBuf,
+    pub requirements: Vec<String>,
+    pub uv: Option<PathBuf>,
 }
 
 pub struct Pythons {
@@ -49,9 +73,14 @@ impl Pythons {
     }
 
     /// `FLAME_PYTHON` names an interpreter that has flamepy, and `FLAME_PYTHON_VERSION` asks for a version.
-    pub(crate) async fn for_application(&self, variables: &BTreeMap<String, String>) -> Result<Python> {
+    /// Isolated code may not choose among the worker's files.
+    pub(crate) async fn for_application(
+        &self,
+        variables: &BTreeMap<String, String>,
+        is_isolated: bool,
+    ) -> Result<Python> {
         let version = variables.get("FLAME_PYTHON_VERSION").map(String::as_str);
-        match variables.get("FLAME_PYTHON").map(PathBuf::from).filter(|path| path.is_file()) {
+        match variables.get("FLAME_PYTHON").map(PathBuf::from).filter(|path| !is_isolated && path.is_file()) {
             Some(executable) => {
                 Ok(Python { executable, version: version.unwrap_or_default().into(), site: None })
             }
@@ -111,30 +140,30 @@ impl Pythons {
             .map(|(name, value)| (name.into(), value))
     }
 
-    /// Runs `uv pip install` in `directory`.
-    pub(crate) async fn install(
+    /// `uv pip install`, to be run in `directory`, where it leaves a file of its own.
+    pub(crate) async fn installation(
         &self,
         python: &Python,
         directory: &Path,
         target: &Path,
         what: &[&str],
-    ) -> Result<()> {
+    ) -> Result<Program> {
         // An index may hold another project's flamepy, which would hide the one that the worker provides.
-        let excluded = tempfile::NamedTempFile::new_in(target.parent().unwrap_or(directory))?;
-        std::fs::write(excluded.path(), "flamepy\n")?;
+        let excluded = directory.join("excluded.txt");
+        std::fs::write(&excluded, "flamepy\n")?;
         let mut program = Program::tool([self.uv().await?], directory);
         program.words.extend(["pip", "install", "--quiet", "--compile-bytecode"].map(OsString::from));
         for (flag, path) in
-            [("--python", &*python.executable), ("--target", target), ("--excludes", excluded.path())]
+            [("--python", &*python.executable), ("--target", target), ("--excludes", &excluded)]
         {
             program.words.extend([flag.into(), path.into()]);
         }
         program.words.extend(what.iter().map(OsString::from));
         program.environment.extend(self.uv_variables());
-        program.run(INSTALL_LIMIT).await
+        Ok(program)
     }
 
-    async fn own(&self) -> Result<&Installation> {
+    pub async fn own(&self) -> Result<&Installation> {
         let probe = async || {
             let python = variable("FLAME_PYTHON").unwrap_or_else(|| "python3".into());
             let missing = || {
@@ -187,13 +216,8 @@ impl Pythons {
             let draft = LockedDirectory::within(&parent, "draft-")?;
             let target = draft.path().join("site");
             create_private(&target)?;
-            self.install(
-                python,
-                draft.path(),
-                &target,
-                &own.requirements.iter().map(String::as_str).collect::<Vec<_>>(),
-            )
-            .await?;
+            let what: Vec<_> = own.requirements.iter().map(String::as_str).collect();
+            self.installation(python, draft.path(), &target, &what).await?.run(INSTALL_LIMIT).await?;
             // Another process may have been quicker.
             ensure!(
                 std::fs::rename(&target, &site).is_ok() || site.exists(),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use flame_core::packed::{self, MAX_ITEMS};
-use flame_core::{Outcome, Payload, Resources, Run, SessionInfo, Status, TaskId, check_payload};
+use flame_core::{Outcome, Payload, Resources, Run, Status, TaskId, check_payload};
 use flame_wire::board::Board;
 use flame_wire::frame::TaskResult;
 use flame_wire::native::instance_report::Exit;
@@ -14,7 +14,7 @@ use flame_wire::native::{self, HeldInstance, InstanceReport, Log, Tasks, Work, t
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::Instant;
 
-use crate::instance::{Control, Event};
+use crate::instance::{Assignment, Control, Event};
 
 /// How often a working instance is looked at, until its task is known to be a long one.
 const GLANCE: Duration = Duration::from_millis(10);
@@ -25,6 +25,8 @@ pub(crate) const KILL_GRACE: Duration = Duration::from_secs(5);
 /// Output kept while the manager is away.
 const MAX_UNSENT_LOGS: usize = 2 << 20;
 const LOG_CHUNK: usize = 32 << 10;
+/// Affinity keys that one instance may hold. Further ones are ignored.
+const MAX_KEYS: usize = 4096;
 const RUN_BYTES: usize = 4 << 20;
 
 /// A task that has been seen running.
@@ -53,6 +55,9 @@ pub(crate) struct Seat {
     session: u64,
     reserved: Resources,
     gpus: Vec<u32>,
+    credential: String,
+    keys: HashSet<Bytes>,
+    has_new_keys: bool,
     timeout: Option<Duration>,
     /// Until the instance is ready, it has none and is sent nothing.
     link: Option<(Arc<Board>, mpsc::UnboundedSender<to_instance::Message>)>,
@@ -75,16 +80,19 @@ pub(crate) struct Seat {
 }
 
 impl Seat {
-    pub fn new(session: &SessionInfo, gpus: Vec<u32>, control: mpsc::UnboundedSender<Control>) -> Self {
+    pub fn new(
+        Assignment { session, gpus, credential, .. }: &Assignment,
+        control: mpsc::UnboundedSender<Control>,
+    ) -> Self {
         Self {
             has_news: false,
             next_check: None,
             session: session.key.0,
-            reserved: session
-                .spec
-                .resources
-                .unwrap_or(Resources { gpu: session.slot.gpu, ..Resources::NONE }),
-            gpus,
+            reserved: session.reserved(),
+            gpus: gpus.clone(),
+            credential: credential.clone(),
+            keys: HashSet::new(),
+            has_new_keys: false,
             // A year is as good as no limit, and cannot overflow a deadline.
             timeout: session.spec.timeout_ms.filter(|ms| *ms < 365 * 86_400_000).map(Duration::from_millis),
             link: None,
@@ -180,6 +188,13 @@ impl Seat {
                     self.recall();
                 }
             }
+            Event::Attributes(change) => {
+                change.retract.iter().for_each(|key| self.has_new_keys |= self.keys.remove(key));
+                for key in change.publish.iter().filter(|key| key.len() <= flame_core::MAX_AFFINITY_KEY) {
+                    self.has_new_keys |=
+                        self.keys.len() < MAX_KEYS && self.keys.insert(Bytes::copy_from_slice(key));
+                }
+            }
             Event::HeldUp(true) => self.held_up_since = Some(Instant::now()),
             Event::HeldUp(false) => {
                 let (now, since) = (Instant::now(), self.held_up_since.take());
@@ -248,6 +263,8 @@ impl Seat {
                 .map(|run| native::Run { first: run.first, packed: packed::pack(run.items).into() })
                 .collect(),
             busy_nanos: std::mem::take(&mut self.draft.busy_nanos),
+            affinity: std::mem::take(&mut self.has_new_keys)
+                .then(|| native::AffinityKeys { keys: self.keys.iter().cloned().collect() }),
             resent: std::mem::take(&mut self.draft.resent),
             kept: if self.is_recalled {
                 self.held.iter().map(|(_, task)| *task).collect()
@@ -275,13 +292,14 @@ impl Seat {
         self.draft.resent |= !outcomes.is_empty();
         self.fresh.outcomes.splice(..0, outcomes);
         self.fresh.permits.extend(permits);
-        self.exit_is_reported = false;
+        (self.exit_is_reported, self.has_new_keys) = (false, true);
     }
 
     pub fn held(&self, id: u64) -> HeldInstance {
         HeldInstance {
             id,
             session: self.session,
+            credential: self.credential.clone(),
             session_id: self.draft.session_id.clone(),
             reserved: (!self.has_exited()).then(|| self.reserved.into()),
             gpus: if self.has_exited() { Vec::new() } else { self.gpus.clone() },

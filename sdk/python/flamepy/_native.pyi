@@ -33,9 +33,13 @@ def descriptors() -> bytes:
 class Client:
     """It reconnects by itself. With no endpoint, it uses the configured one, else the local cluster."""
 
-    def __new__(cls, endpoint: str | None, executable: str | None, python: str | None) -> Client: ...
+    def __new__(
+        cls, endpoint: str | None, executable: str | None, python: str | None, ca_file: str | None = None
+    ) -> Client: ...
     def endpoint(self) -> str: ...
-    def is_local(self) -> bool: ...
+    def is_local(self) -> bool:
+        """Whether this is the administrator, on the local cluster, found with no endpoint configured."""
+
     def cache_endpoint(self) -> str | None:
         """The configured one, else the cluster's."""
 
@@ -58,10 +62,12 @@ class Client:
     def session(self, id: str) -> _Dict: ...
     def sessions(self) -> list[_Dict]: ...
     def close_session(self, id: str, force: bool) -> _Dict: ...
+    def suspend_session(self, id: str) -> _Dict: ...
+    def resume_session(self, id: str) -> _Dict: ...
     def keep_alive(self, id: str) -> None: ...
     def why_waiting(self, id: str) -> str | None: ...
-    def create_task(self, session_id: str, input: bytes | None) -> _Dict:
-        """Returns id, state (a number), input, created, completed, outcome and events."""
+    def create_task(self, session_id: str, input: bytes | None, affinity: Sequence[bytes] = ()) -> _Dict:
+        """Returns id, state (a number), input, affinity, created, completed, outcome and events."""
 
     def task(self, session_id: str, id: int) -> _Dict: ...
     def cancel_task(self, session_id: str, id: int) -> None: ...
@@ -91,6 +97,9 @@ class Lane:
 
     def submit_some(self, inputs: list[bytes]) -> int:
         """How many from the front were taken."""
+
+    def try_submit_near(self, input: bytes | None, affinity: Sequence[bytes]) -> int | None:
+        """Like `try_submit`, for a task that prefers an instance which holds these keys."""
 
     def wait_for_room(self) -> None: ...
     def cancel(self, ticket: int) -> None: ...
@@ -126,6 +135,9 @@ class Instance:
         """With an error, `output` reaches the client as the failure's details."""
 
     def partial(self, task: int, data: bytes) -> None: ...
+    def advertise(self, publish: Sequence[bytes], retract: Sequence[bytes]) -> None:
+        """Changes the affinity keys that this instance holds."""
+
     def left(self) -> None: ...
     def interrupted(self) -> int:
         """The task that the worker last asked to stop, or 0. SIGURG follows each request."""
@@ -142,6 +154,9 @@ class Memory:
 @final
 class Cache:
     """References are (endpoint, key, version)."""
+
+    def __new__(cls, ca_file: str | None = None) -> Cache:
+        """It takes its key and certificates from the environment and flame.yaml as they are now."""
 
     def put(self, endpoint: str, key: str, pieces: Sequence[Buffer], patch: bool) -> tuple[str, str, int]:
         """Stores the contiguous pieces, joined, without copying large ones first."""

@@ -5,7 +5,15 @@ import os
 import sys
 from importlib.metadata import requires
 
-from uv import find_uv_bin
+
+def _uv() -> str | None:
+    """`flmadm install` brings the program without its package."""
+    try:
+        from uv import find_uv_bin
+    except ImportError:
+        return None
+    return find_uv_bin()
+
 
 if __name__ == "__main__":
     installation = {
@@ -13,6 +21,6 @@ if __name__ == "__main__":
         "version": f"{sys.version_info.major}.{sys.version_info.minor}",
         "package": os.path.dirname(os.path.abspath(__file__)),
         "requirements": [line for line in requires("flamepy") or [] if not line.startswith("uv>")],
-        "uv": find_uv_bin(),
+        "uv": _uv(),
     }
     print(json.dumps(installation))

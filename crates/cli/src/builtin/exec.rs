@@ -71,7 +71,16 @@ impl Exec {
                 size as u64 <= MAX_STDOUT,
                 "the script printed more than {MAX_STDOUT} bytes; put large results in the object cache"
             );
-            Ok(child.wait().await?)
+            let status = child.wait().await?;
+            // In a sandbox nothing else sends it, and a shell reports it as a status.
+            let is_killed = std::os::unix::process::ExitStatusExt::signal(&status) == Some(9)
+                || status.code() == Some(128 + 9);
+            let is_isolated = flame_wire::home::variable(flame_wire::security::RELAY_VARIABLE).is_some();
+            ensure!(
+                !(is_killed && is_isolated),
+                "the script was killed by SIGKILL, most likely because it ran out of memory; ask for more with `resreq`"
+            );
+            Ok(status)
         };
         let stopped = async {
             while !task.should_stop() {

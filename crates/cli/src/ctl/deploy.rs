@@ -30,8 +30,12 @@ pub struct Deploy {
     dry_run: bool,
     #[arg(short, long, value_enum, default_value = "summary", ignore_case = true)]
     output: Output,
-    #[arg(long, value_parser = ["Host", "Wasm"], ignore_case = true)]
-    shim: Option<String>,
+    #[arg(long, value_parser = crate::confinement::one_of(&Shim::NAMES), ignore_case = true)]
+    shim: Option<Shim>,
+    #[arg(long, value_name = "NAME=VALUE", value_parser = variable)]
+    shim_option: Vec<(String, String)>,
+    #[command(flatten)]
+    confinement: crate::confinement::Confinement,
     #[arg(long)]
     image: Option<String>,
     #[arg(long)]
@@ -81,6 +85,7 @@ impl Deploy {
         let scratch = tempfile::tempdir()?;
         let (kind, entries) = read_input(&self.application, scratch.path())?;
         let (name, mut spec) = (&self.name, self.spec(&entries)?);
+        flame_wire::shims::ShimOptions::of(&spec)?;
         let archive = pack::pack(&entries)?;
         let key = format!("{name}/pkg/{name}-{}.tar.gz", &archive.sha256[..16]);
 
@@ -143,11 +148,11 @@ impl Deploy {
         let (input, output, common_data) =
             (self.schema_input.clone(), self.schema_output.clone(), self.schema_common_data.clone());
         Ok(ApplicationSpec {
-            shim: if self.shim.as_ref().is_some_and(|name| name.eq_ignore_ascii_case("wasm")) {
-                Shim::Wasm
-            } else {
-                Shim::Host
-            },
+            shim: self.shim.unwrap_or_default(),
+            shim_options: self.shim_option.iter().cloned().collect(),
+            isolation: self.confinement.isolation,
+            network: self.confinement.network,
+            secrets: Default::default(),
             description: self.description.clone(),
             labels: self.label.clone(),
             image: self.image.clone(),
@@ -188,7 +193,7 @@ fn find<'a>(entries: &'a [Entry], name: &str) -> Option<&'a Entry> {
 }
 
 fn is_executable(entry: &Entry) -> bool {
-    entry.mode & 0o111 != 0
+    entry.mode & 0o111 != 0 || entry.name.extension().is_some_and(|ending| ending == "wasm")
 }
 
 fn binary_command(name: &str, entries: &[Entry]) -> Option<String> {

@@ -41,9 +41,21 @@ enum Command {
         /// What each instance reserves, such as cpu=1,mem=1g
         #[arg(short, long)]
         resreq: Option<Resources>,
-        /// Accepted for older scripts, and treated as 1
-        #[arg(short, long, hide = true)]
-        batch_size: Option<u32>,
+        /// Start instances in gangs of this many, or not at all
+        #[arg(short, long, default_value_t = 1)]
+        batch_size: u32,
+        #[command(flatten)]
+        confinement: crate::confinement::Confinement,
+    },
+    /// Start no more of a session's tasks, and release its instances
+    Suspend {
+        #[arg(short, long)]
+        session: String,
+    },
+    /// Let a suspended session go on
+    Resume {
+        #[arg(short, long)]
+        session: String,
     },
     /// Close a session, cancelling its queued tasks
     Close {
@@ -97,10 +109,19 @@ impl Ctl {
             Some(Command::List(list)) => list.run(client).await,
             Some(Command::View(view)) => view.run(client).await,
             Some(Command::Deploy(deploy)) => deploy.run(client).await,
-            Some(Command::Create { app, priority, resreq, batch_size: _ }) => {
-                let spec = SessionSpec { priority, resources: resreq, ..SessionSpec::new(app) };
+            Some(Command::Create { app, priority, resreq, batch_size, confinement }) => {
+                let spec =
+                    SessionSpec { priority, resources: resreq, batch_size, ..confinement.session(app) };
                 say(format_args!("Session <{}> was created.", client.await?.create_session(spec).await?.id()))
             }
+            Some(Command::Suspend { session }) => say(format_args!(
+                "Session <{}> was suspended.",
+                client.await?.suspend_session(&session).await?.id
+            )),
+            Some(Command::Resume { session }) => say(format_args!(
+                "Session <{}> was resumed.",
+                client.await?.resume_session(&session).await?.id
+            )),
             Some(Command::Close { session, force }) => {
                 match client.await?.close_session(&session, force).await {
                     Err(error) if error.code == flame_sdk::ErrorCode::InvalidState => {
@@ -131,11 +152,7 @@ impl Ctl {
                 Ok(client.await?.unregister_application(&application).await?)
             }
             Some(Command::Migrate { .. }) => Ok(()),
-            Some(Command::Completion { shell }) => {
-                let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Self::command(), "flmctl", &mut script);
-                output::write(String::from_utf8(script)?)
-            }
+            Some(Command::Completion { shell }) => output::completion(shell, Self::command()),
         }
     }
 }

@@ -2,7 +2,10 @@
 
 use anyhow::{Context, Result, bail};
 use flame_core::format_size;
-use flame_sdk::{Application, Client, Event, NodeInfo, NodeState, Payload, SessionInfo, TaskId, TaskInfo};
+use flame_sdk::{
+    Application, Client, Event, Isolation, NodeInfo, NodeState, Payload, SessionInfo, Suspension, TaskId,
+    TaskInfo,
+};
 use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 
@@ -53,13 +56,17 @@ impl View {
                 if as_json {
                     return output::json(&task_json(&id, &task));
                 }
-                output::fields([
-                    ("Task", task.id.to_string()),
-                    ("Session", id),
-                    ("Application", session.spec.application),
-                    ("State", format!("{:?}", task.state)),
-                    ("Events", event_lines(&task.events())),
-                ])
+                output::fields(
+                    [
+                        ("Task", task.id.to_string()),
+                        ("Session", id),
+                        ("Application", session.spec.application),
+                        ("State", format!("{:?}", task.state)),
+                    ]
+                    .into_iter()
+                    .chain((!task.affinity.is_empty()).then(|| ("Affinity", affinity(&task).join(", "))))
+                    .chain([("Events", event_lines(&task.events()))]),
+                )
             }
             (None, None, None, Some(name)) => {
                 let node = client.await?.nodes().await?.into_iter().find(|node| node.spec.name == name);
@@ -80,25 +87,48 @@ fn show_application(Application { name, spec, .. }: Application) -> Result<()> {
             let schema: Value = text.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
             format!("{label}: {}", schema["type"].as_str().unwrap_or("-"))
         });
-    output::fields([
-        ("Name", name),
-        ("Description", spec.description.unwrap_or_default()),
-        ("Shim", format!("{:?}", spec.shim)),
-        ("Image", spec.image.unwrap_or_default()),
-        ("URL", spec.url.unwrap_or_default()),
-        ("Installer", spec.installer.unwrap_or_default()),
-        ("Labels", indented(&mut spec.labels.into_iter())),
-        ("Command", spec.command.unwrap_or_default()),
-        ("Arguments", indented(&mut spec.arguments.into_iter())),
+    let more = [
         (
-            "Environments",
-            indented(&mut spec.environments.iter().map(|(name, value)| format!("{name}: {value}"))),
+            "Shim Options",
+            indented(&mut spec.shim_options.iter().map(|(name, value)| format!("{name}: {value}"))),
         ),
-        ("WorkingDir", spec.working_directory.unwrap_or_default()),
-        ("Max Instances", spec.max_instances.unwrap_or_default().to_string()),
-        ("Delay Release", output::duration(spec.delay_release.unwrap_or_default())),
-        ("Schema", indented(&mut types.into_iter())),
-    ])
+        ("Secrets", indented(&mut spec.secrets.into_keys())),
+        ("Isolation", isolation(spec.isolation, spec.network)),
+    ];
+    output::fields(
+        [
+            ("Name", name),
+            ("Description", spec.description.unwrap_or_default()),
+            ("Shim", format!("{:?}", spec.shim)),
+            ("Image", spec.image.unwrap_or_default()),
+            ("URL", spec.url.unwrap_or_default()),
+            ("Installer", spec.installer.unwrap_or_default()),
+            ("Labels", indented(&mut spec.labels.into_iter())),
+            ("Command", spec.command.unwrap_or_default()),
+            ("Arguments", indented(&mut spec.arguments.into_iter())),
+            (
+                "Environments",
+                indented(&mut spec.environments.iter().map(|(name, value)| format!("{name}: {value}"))),
+            ),
+            ("WorkingDir", spec.working_directory.unwrap_or_default()),
+            ("Max Instances", spec.max_instances.unwrap_or_default().to_string()),
+            ("Delay Release", output::duration(spec.delay_release.unwrap_or_default())),
+            ("Schema", indented(&mut types.into_iter())),
+        ]
+        .into_iter()
+        .chain(more.into_iter().filter(|(_, value)| !value.is_empty())),
+    )
+}
+
+/// Empty for none.
+fn isolation(level: Isolation, network: bool) -> String {
+    let name = Isolation::NAMES.iter().skip(1).find(|(_, known)| *known == level);
+    name.map(|(name, _)| format!("{name}{}", if network { ", with the network" } else { "" }))
+        .unwrap_or_default()
+}
+
+fn affinity(task: &TaskInfo) -> Vec<String> {
+    task.affinity.iter().map(|key| String::from_utf8_lossy(key).into()).collect()
 }
 
 fn show_session(session: &SessionInfo) -> Result<()> {
@@ -142,7 +172,12 @@ fn show_node(node: NodeInfo) -> Result<()> {
 }
 
 pub fn session_state(session: &SessionInfo) -> &'static str {
-    if session.ended.is_some() { "Closed" } else { "Open" }
+    match session.suspension {
+        _ if session.ended.is_some() => "Closed",
+        Some(Suspension::Suspending) => "Suspending",
+        Some(Suspension::Suspended) => "Suspended",
+        None => "Open",
+    }
 }
 
 fn text(payload: &Payload) -> Option<String> {
@@ -167,6 +202,9 @@ pub fn session_json(session: &SessionInfo) -> Value {
         "creation_time": session.created / 1000, "state": session_state(session),
         "pending": counts.pending, "running": counts.running, "succeed": counts.succeeded, "failed": counts.failed,
         "cancelled": counts.cancelled, "events": events_json(&session.events), "priority": spec.priority, "resreq": session.slot,
+        "batch_size": spec.batch_size,
+        "isolation": spec.isolation,
+        "network": spec.network,
     })
 }
 
@@ -178,6 +216,7 @@ fn task_json(session_id: &str, task: &TaskInfo) -> Value {
         .and_then(|(_, outcome)| text(&outcome.output));
     json!({
         "id": task.id.to_string(), "ssn_id": session_id, "state": task.state, "input": text(&task.input), "output": output,
+        "affinity": affinity(task),
         "events": events_json(&task.events()),
     })
 }

@@ -24,7 +24,8 @@ pub async fn deploy(directory: &Path) -> Result<()> {
     }
     let archive = pack::pack(&pack::entries(directory, Links::Followed)?)?;
     // A changed secret makes a new version too, since a version never changes.
-    let version = hex::encode(&Sha256::digest(format!("{} {:?}", archive.sha256, manifest.environment))[..8]);
+    let content = format!("{} {:?} {:?}", archive.sha256, manifest.environment, manifest.secrets);
+    let version = hex::encode(&Sha256::digest(content)[..8]);
     let application = lease_app::application_name(manifest.namespace.as_deref(), &manifest.name);
     let version_name = lease_app::version_name(&application, &version);
     let mut identity = vec![label(NAME, &manifest.name), label(VERSION, &version)];
@@ -47,6 +48,9 @@ pub async fn deploy(directory: &Path) -> Result<()> {
         command: Some("python".into()),
         arguments: vec!["-m".into(), "flamepy.lease.host".into()],
         environments: manifest.environment,
+        secrets: manifest.secrets,
+        isolation: manifest.isolation,
+        network: manifest.network,
         url: Some(format!("{}/{}", package.endpoint, package.key)),
         installer: Some("requirements".into()),
         ..Default::default()

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use flame_core::{ErrorCode, Resources, Result, check_application_name, parse_size};
+use flame_core::{ErrorCode, Isolation, Resources, Result, check_application_name, parse_size};
 use flame_wire::config::{Document, Value, print_warnings};
 
 /// For an app that does not say.
@@ -13,8 +13,11 @@ pub struct Manifest {
     pub name: String,
     pub namespace: Option<String>,
     pub description: Option<String>,
-    /// With the secrets, and the Python version if one is named.
+    /// With the Python version if one is named.
     pub environment: BTreeMap<String, String>,
+    pub secrets: BTreeMap<String, String>,
+    pub isolation: Isolation,
+    pub network: bool,
     pub resources: Resources,
 }
 
@@ -35,8 +38,9 @@ impl Manifest {
             root.get(unused)?;
         }
         let mut environment: BTreeMap<_, _> = root.get("env")?.text_pairs()?.into_iter().collect();
+        let mut secrets = BTreeMap::new();
         for secret in root.get("secrets")?.items()? {
-            environment.extend(secret_from_environment(&secret)?);
+            secrets.extend(secret_from_environment(&secret)?);
         }
         environment.extend(
             root.get("kernel")?
@@ -57,6 +61,9 @@ impl Manifest {
             namespace: root.get("namespace")?.parse(checked)?.flatten(),
             description: root.get("description")?.text()?,
             environment,
+            secrets,
+            isolation: root.get("isolation")?.choice(&Isolation::NAMES)?.unwrap_or_default(),
+            network: root.get("network")?.switch()?.unwrap_or(false),
             resources: Resources {
                 cpu: root.get("resources.cpu")?.number()?.unwrap_or(0),
                 memory: root

@@ -92,7 +92,7 @@ impl App {
             Self::Deploy { directory } => deploy::deploy(&directory).await,
             Self::Run(run) => run.run().await,
             Self::List(listing) => {
-                let apps = Api::find().await?.call("GET", &["apps"], None)?;
+                let apps = Api::find().await?.call("GET", &["apps"], None).await?;
                 listing.show(&apps, ["Name", "Namespace", "Version", "Functions"], |app| {
                     let functions: Vec<_> = app["version"]["functions"]
                         .as_object()
@@ -127,7 +127,7 @@ impl Run {
             rest: json!({"app": self.app, "function": self.function, "session": self.session, "session_timeout": self.session_timeout, "wait": true}),
         };
         let task =
-            Api::find().await?.call("POST", &["apps", "run"], Some(serde_json::to_string(&request)?))?;
+            Api::find().await?.call("POST", &["apps", "run"], Some(serde_json::to_string(&request)?)).await?;
         output::json(&task)?;
         match task["status"].as_u64() {
             Some(10) => Ok(()),
@@ -142,19 +142,20 @@ impl Session {
         let api = Api::find().await?;
         match self {
             Self::List(listing) => listing.show(
-                &api.call("GET", &["sessions"], None)?,
+                &api.call("GET", &["sessions"], None).await?,
                 ["ID", "App", "Version", "Calls", "Expires"],
                 |it| {
                     ["id", "app_id", "app_version_id", "call_count", "expires_at"]
                         .map(|field| text(&it[field]))
                 },
             ),
-            Self::Get { id } => output::json(&api.call("GET", &["sessions", &id], None)?),
+            Self::Get { id } => output::json(&api.call("GET", &["sessions", &id], None).await?),
             Self::Keepalive { id } => {
-                output::json(&api.call("POST", &["sessions", &id, "keepalive"], None)?)
+                output::json(&api.call("POST", &["sessions", &id, "keepalive"], None).await?)
             }
             Self::End { id } => api
                 .call("DELETE", &["sessions", &id], None)
+                .await
                 .and_then(|_| say(format_args!("Session <{id}> has ended."))),
         }
     }

@@ -1,6 +1,7 @@
 //! The servers' own log, on stderr.
 
 use tracing::Level;
+use tracing_subscriber::Layer;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
@@ -18,5 +19,9 @@ pub fn init() {
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
+    let is_json = flame_wire::home::variable("FLAME_LOG_FORMAT")
+        .is_some_and(|format| format.trim().eq_ignore_ascii_case("json"));
+    let lines =
+        if is_json { lines.with_target(true).json().flatten_event(true).boxed() } else { lines.boxed() };
     tracing_subscriber::registry().with(lines).with(filter).init();
 }

@@ -1,5 +1,6 @@
 //! Running the manager, the worker and the cache, each alone or all together.
 
+mod control;
 mod logging;
 mod up;
 
@@ -7,9 +8,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use flame_cache::Cache;
-use flame_manager::Manager;
+
 use flame_wire::config::ClusterConfig;
-use flame_wire::endpoint::{Address, CLIENT_PORT, Listener};
+use flame_wire::endpoint::{Address, Listener};
 use flame_wire::home::variable;
 use flame_wire::local::LocalCluster;
 use flame_worker::WorkerOptions;
@@ -17,6 +18,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
+pub use self::control::{Control, stand_by_again};
 pub use self::up::{Up, detach};
 
 #[derive(clap::Parser)]
@@ -41,7 +43,7 @@ pub struct Worker {
     config: Config,
     #[command(flatten)]
     capacity: Capacity,
-    /// The manager's address for clients [default: cluster.endpoint, else FLAME_ENDPOINT, else the local cluster]
+    /// The manager's address for clients, or several with commas [default: cluster.endpoint, else FLAME_ENDPOINT, else the local cluster]
     #[arg(long, value_name = "URL")]
     endpoint: Option<String>,
     /// The node's name [default: the host's name]
@@ -93,45 +95,9 @@ fn stop_token() -> CancellationToken {
     token
 }
 
-pub async fn manager(config: Config) -> Result<()> {
-    let (config, stop) = (config.load()?, stop_token());
-    let clients = Listener::bind(&config.endpoint_or_default())?;
-    let workers = Listener::bind(&clients.address.for_workers())?;
-    let cache = config.cache.endpoint.clone().unwrap_or(Address::loopback(flame_wire::endpoint::CACHE_PORT));
-    let manager = Manager::start(&config, Some(cache.url("grpc")))?;
-    serve_manager(&config, &manager, clients, workers, stop).await
-}
-
-async fn serve_manager(
-    config: &ClusterConfig,
-    manager: &Manager,
-    clients: Listener,
-    workers: Listener,
-    stop: CancellationToken,
-) -> Result<()> {
-    tracing::info!(
-        "the manager listens on {} for clients and on {} for workers",
-        clients.address,
-        workers.address
-    );
-    if !clients.address.bind_ip().is_loopback() {
-        tracing::warn!(
-            "gRPC has no authentication: anyone who can reach {} can run commands on the workers",
-            clients.address
-        );
-        if config.cache.endpoint.is_none() {
-            tracing::warn!("cache.endpoint is not set, so other machines cannot reach the object cache");
-        }
-    }
-    let http = flame_gateway::router(manager.clone(), config)?;
-    let served = stop.run_until_cancelled(flame_manager::serve(manager, clients, workers, http)).await;
-    manager.stop().await;
-    Ok(served.unwrap_or(Ok(()))?)
-}
-
 pub async fn cache(config: Config) -> Result<()> {
     let (config, stop) = (config.load()?, stop_token());
-    let listener = Listener::bind(&flame_cache::address(&config.cache)?)?;
+    let listener = Listener::bind(&flame_cache::address(&config.cache)?, &config.cache.security)?;
     serve_cache(Cache::open(&config, &listener.address)?, listener, stop).await
 }
 
@@ -145,22 +111,22 @@ async fn serve_cache(cache: Cache, listener: Listener, stop: CancellationToken) 
 impl Worker {
     pub async fn run(self) -> Result<()> {
         let (config, stop) = (self.config.load()?, stop_token());
-        let parse = |url: &str| Address::parse(url, CLIENT_PORT);
-        let named =
-            self.endpoint.or(config.endpoint.as_ref().map(Address::to_string)).or(variable("FLAME_ENDPOINT"));
-        let (endpoint, worker_endpoint) = match (named, LocalCluster::running(&config.home)) {
-            (Some(url), _) => parse(&url).map(|address| (address.clone(), address.for_workers()))?,
-            (None, Some(local)) => (parse(&local.endpoint)?, parse(&local.worker_endpoint)?),
-            (None, None) => (config.endpoint_or_default(), config.endpoint_or_default().for_workers()),
+        let pairs = |managers: Vec<Address>| {
+            managers.into_iter().map(|address| (address.clone(), address.for_workers())).collect()
+        };
+        let configured = Some(Address::join(&config.endpoints)).filter(|urls| !urls.is_empty());
+        let managers = match (
+            self.endpoint.or(configured).or(variable("FLAME_ENDPOINT")),
+            LocalCluster::running(&config.home),
+        ) {
+            (Some(urls), _) => pairs(Address::parse_list(&urls)?),
+            (None, Some(local)) => {
+                vec![(Address::parse(&local.endpoint, 0)?, Address::parse(&local.worker_endpoint, 0)?)]
+            }
+            (None, None) => pairs(config.managers()),
         };
         flame_worker::run(
-            WorkerOptions {
-                config,
-                endpoint,
-                worker_endpoint,
-                name: self.name,
-                capacity: self.capacity.get()?,
-            },
+            WorkerOptions { config, managers, name: self.name, capacity: self.capacity.get()? },
             stop,
         )
         .await

@@ -4,16 +4,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use flame_cache::Cache;
-use flame_manager::Manager;
+use flame_manager::{Manager, Ports};
 use flame_wire::config::ClusterConfig;
-use flame_wire::endpoint::{Address, CLIENT_PORT, Listener};
+use flame_wire::endpoint::{Address, Listener};
 use flame_wire::home::variable;
 use flame_wire::local::{LocalCluster, build_of, log_path};
+use flame_wire::security::Security;
 use flame_worker::WorkerOptions;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use super::{Capacity, Config, serve_cache, serve_manager, stop_token};
+use super::{Capacity, Config, control, serve_cache, stop_token};
 
 const DEFAULT_IDLE_SECONDS: u64 = 600;
 const MAX_LOG: u64 = 8 << 20;
@@ -41,13 +42,14 @@ pub fn detach() {
 
 /// The port that was asked for, if any. Else the last run's, which references and clients may still
 /// hold, the usual one, or any free one.
-fn listen(configured: Option<Address>, last: &str, usual: Address) -> Result<Listener> {
+fn listen(configured: Option<Address>, last: &str, usual: Address, security: &Security) -> Result<Listener> {
+    let bind = |address: Address| Listener::bind(&address, security);
     if let Some(address) = configured {
-        return Ok(Listener::bind(&address)?);
+        return Ok(bind(address)?);
     }
     let last = Address::parse(last, usual.port).map(|last| Address { port: last.port, ..usual.clone() });
-    let found = last.into_iter().chain([usual.clone()]).find_map(|address| Listener::bind(&address).ok());
-    Ok(found.map_or_else(|| Listener::bind(&Address { port: 0, ..usual }), Ok)?)
+    let found = last.into_iter().chain([usual.clone()]).find_map(|address| bind(address).ok());
+    Ok(found.map_or_else(|| bind(Address { port: 0, ..usual }), Ok)?)
 }
 
 /// Runs a server on a new thread. When it ends, for whatever reason, everything is asked to stop.
@@ -68,7 +70,7 @@ fn spawn<F: Future<Output = Result<()>>>(
 
 impl Up {
     pub async fn run(self) -> Result<()> {
-        let (config, capacity, stop) = (self.config.load()?, self.capacity.get()?, stop_token());
+        let (mut config, capacity, stop) = (self.config.load()?, self.capacity.get()?, stop_token());
         let seconds = |text: String| {
             text.trim()
                 .parse()
@@ -81,32 +83,49 @@ impl Up {
             bail!("a local cluster is already running at {}; `flame down` stops it", last.endpoint);
         };
 
-        let clients = listen(config.endpoint.clone(), &last.endpoint, Address::loopback(CLIENT_PORT))?;
-        let is_fixed = config.endpoint.as_ref().is_some_and(|address| address.port != 0);
-        let workers =
-            listen(is_fixed.then(|| clients.address.for_workers()), "", clients.address.for_workers())?;
+        let clients = listen(
+            config.endpoints.first().cloned(),
+            &last.endpoint,
+            config.managers().remove(0),
+            &config.security,
+        )?;
+        let is_fixed = config.endpoints.first().is_some_and(|address| address.port != 0);
+        let workers = listen(
+            is_fixed.then(|| clients.address.for_workers()),
+            "",
+            clients.address.for_workers(),
+            &config.security,
+        )?;
         let cache_address = flame_cache::address(&config.cache)?;
         let cache_listener = listen(
             config.cache.endpoint.as_ref().map(|_| cache_address.clone()),
             &last.cache_endpoint,
             cache_address,
+            &config.cache.security,
         )?;
+        config.endpoints = vec![clients.address.clone()];
         let executable = std::env::current_exe()?;
         let cluster = LocalCluster {
             pid: std::process::id(),
             endpoint: clients.address.url("http"),
             worker_endpoint: workers.address.url("http"),
             cache_endpoint: cache_listener.address.url("grpc"),
+            ca_file: config.security.tls.ca_file.clone(),
             version: flame_wire::VERSION.into(),
             build: build_of(&executable),
             executable,
             on_demand: self.on_demand,
         };
         let cache = Cache::open(&config, &cache_listener.address)?;
-        let manager = Manager::start(&config, Some(cluster.cache_endpoint.clone()))?;
-        let (endpoint, worker_endpoint) = (clients.address.clone(), workers.address.clone());
-        let options =
-            WorkerOptions { config: config.clone(), endpoint, worker_endpoint, name: None, capacity };
+        let Some(manager) = stop
+            .run_until_cancelled(Manager::start(&config, Some(cluster.cache_endpoint.clone())))
+            .await
+            .transpose()?
+        else {
+            return Ok(());
+        };
+        let managers = vec![(clients.address.clone(), workers.address.clone())];
+        let options = WorkerOptions { config: config.clone(), managers, name: None, capacity };
 
         // The worker stops first, since it needs the others to hand its tasks back.
         let (worker_stop, others_stop) = (stop.clone(), CancellationToken::new());
@@ -115,7 +134,12 @@ impl Up {
         let worker = spawn("flame-worker", &stop, || flame_worker::run(options, worker_stop))?;
         let served = async {
             let _stop_all = stop.drop_guard_ref();
-            serve_manager(&config, &manager, clients, workers, manager_stop).await
+            let ports = Ports::default();
+            tokio::select! {
+                biased;
+                ended = control::lead(&self.config, &config, &manager, &ports, &manager_stop) => ended,
+                failed = control::serve(&config, &ports, clients, workers) => failed,
+            }
         };
         let supervised = async {
             let watched = stop.run_until_cancelled(watch(&config, &manager, &cluster, idle_seconds)).await;

@@ -144,7 +144,7 @@ fn an_instance_is_adopted_after_a_restart_unless_it_holds_a_task_that_the_store_
             was_running: false,
         });
         let snapshot = Snapshot {
-            applications: world.core.applications(),
+            applications: world.core.applications(&Caller::default()),
             sessions: vec![RecoveredSession { info, unfinished: unfinished.collect() }],
             nodes: vec![NodeRecord { spec: world.core.nodes(0).remove(0).spec, ..Default::default() }],
         };

@@ -56,7 +56,7 @@ fn the_earliest_closed_sessions_are_forgotten_first() {
         world.core.close_session(at, keys[index], false).unwrap();
     }
     assert_eq!(
-        ["s0", "s1", "s2", "s3"].map(|id| world.core.session_key(id).is_ok()),
+        ["s0", "s1", "s2", "s3"].map(|id| world.core.session_for(&Caller::default(), id).is_ok()),
         [true, false, true, true]
     );
 }
@@ -65,7 +65,13 @@ fn the_earliest_closed_sessions_are_forgotten_first() {
 fn an_owned_application_goes_with_its_owner_or_gives_way_to_a_successor() {
     let mut world = World::new("cpu=2");
     let register = |world: &mut World, owner: &str| {
-        world.core.register_application(world.now, "mine", Default::default(), Some(owner.into()))
+        world.core.register_application(
+            world.now,
+            &Caller::default(),
+            "mine",
+            Default::default(),
+            Some(owner.into()),
+        )
     };
     register(&mut world, "first").unwrap();
     world.open(SessionSpec::new("mine"), 1);
@@ -75,11 +81,11 @@ fn an_owned_application_goes_with_its_owner_or_gives_way_to_a_successor() {
     register(&mut world, "second").unwrap();
     world.advance(60 * SECOND);
     assert_eq!(
-        (world.core.application("mine").unwrap().owner.as_deref(), world.processes.len()),
+        (world.core.application(&Caller::default(), "mine").unwrap().owner.as_deref(), world.processes.len()),
         (Some("second"), 0)
     );
 
     world.core.owner_disconnected(world.now, "second");
     world.advance(16 * SECOND);
-    assert!(world.core.application("mine").is_err());
+    assert!(world.core.application(&Caller::default(), "mine").is_err());
 }

@@ -49,7 +49,10 @@ impl World {
             starts: 0,
             start_error: None,
         };
-        world.core.register_application(1, "app", ApplicationSpec::default(), None).unwrap();
+        world
+            .core
+            .register_application(1, &Caller::default(), "app", ApplicationSpec::default(), None)
+            .unwrap();
         world.attach("a", capacity);
         world
     }
@@ -78,7 +81,7 @@ impl World {
 
     pub fn open(&mut self, spec: SessionSpec, tasks: usize) -> SessionKey {
         let id = format!("s{}", self.core.open_sessions().len() + self.ended.len());
-        let key = self.core.create_session(self.now, &id, spec).unwrap();
+        let key = self.core.create_session(self.now, &Caller::default(), &id, spec).unwrap();
         self.submit(key, tasks);
         key
     }

@@ -6,14 +6,15 @@ use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use flame_core::{Error, LogChunk, Outcome, Result, SessionKey, check_payload};
+use bytes::Bytes;
+use flame_core::{Error, ErrorCode, LogChunk, Outcome, Result, SessionKey, check_payload};
 use flame_wire::native::{FromClient, Partial};
-use flame_wire::status::root_cause;
+use flame_wire::status::from_status;
 use tokio::sync::Notify;
 
 pub(crate) use self::state::client_closed;
 use self::state::{LaneId, State};
-use crate::connection::{Connection, RETRY_PAUSE};
+use crate::connection::{Connection, RETRY_PAUSE, Rpc};
 use crate::lock;
 
 /// A task's number within its lane, counted from 0. It is known before the manager gives an id.
@@ -54,7 +55,12 @@ impl Link {
     pub async fn run(self: Arc<Self>, connection: Arc<Connection>) {
         let mut give_up = None;
         loop {
-            let (was_attached, cause) = self.attach(&connection).await;
+            let rpc = connection.rpc();
+            let tried = rpc.address.clone();
+            let (was_attached, cause) = self.attach(rpc).await;
+            if matches!(cause.code, ErrorCode::Unauthenticated | ErrorCode::PermissionDenied) {
+                self.fail_all(&cause);
+            }
             let has_work = lock(&self.state).has_work();
             if was_attached || !has_work {
                 give_up = None;
@@ -65,9 +71,9 @@ impl Link {
                 let _ = tokio::time::timeout(Duration::from_secs(1), self.wanted.notified()).await;
             }
             let has_work = lock(&self.state).has_work();
-            let mut found = connection.find_again(has_work).await;
+            let mut found = connection.find_again(&tried, has_work).await;
             if has_work && Instant::now() > *give_up.get_or_insert(Instant::now() + connection.patience) {
-                found = Err(connection.unreachable(&cause));
+                found = Err(connection.unreachable(&cause.message));
             }
             if let Err(error) = found {
                 self.fail_all(&error);
@@ -97,7 +103,7 @@ impl Link {
     }
 
     /// Runs one stream to its end. Says whether it was ever open, and why it ended.
-    async fn attach(self: &Arc<Self>, connection: &Connection) -> (bool, String) {
+    async fn attach(self: &Arc<Self>, rpc: Rpc) -> (bool, Error) {
         let (link, stream) = (self.clone(), lock(&self.state).begin_stream());
         // The transport asks for a message only when it can send one, which is what forms the batches.
         let outgoing = futures_util::stream::poll_fn(move |context| {
@@ -107,9 +113,9 @@ impl Link {
             }
             state.next_message(context.waker()).map(|message| Some(FromClient { message: Some(message) }))
         });
-        let mut incoming = match connection.rpc().engine().attach(outgoing).await {
+        let mut incoming = match rpc.engine().attach(outgoing).await {
             Ok(reply) => reply.into_inner(),
-            Err(status) => return (false, root_cause(&status)),
+            Err(status) => return (false, from_status(status)),
         };
         loop {
             match incoming.message().await {
@@ -118,8 +124,8 @@ impl Link {
                         self.progress.notify_waiters();
                     }
                 }
-                Ok(None) => return (true, "the manager ended the stream".into()),
-                Err(status) => return (true, root_cause(&status)),
+                Ok(None) => return (true, ErrorCode::Unavailable.error("the manager ended the stream")),
+                Err(status) => return (true, from_status(status)),
             }
         }
     }
@@ -138,8 +144,13 @@ impl Lane {
 
     /// `None` if the lane is full, in which case [`Lane::room`] waits.
     pub fn try_submit(&self, input: Option<&[u8]>) -> Result<Option<Ticket>> {
+        self.try_submit_near(input, &[])
+    }
+
+    /// The task prefers an instance that holds these keys.
+    pub fn try_submit_near(&self, input: Option<&[u8]>, affinity: &[Bytes]) -> Result<Option<Ticket>> {
         let mut ticket = None;
-        self.submit_some(&mut std::iter::once(input), |submitted| ticket = Some(submitted))?;
+        self.submit_some_near(&mut std::iter::once(input), affinity, |submitted| ticket = Some(submitted))?;
         Ok(ticket)
     }
 
@@ -147,9 +158,20 @@ impl Lane {
     pub fn submit_some<I: AsRef<[u8]>>(
         &self,
         inputs: &mut impl Iterator<Item = Option<I>>,
+        submitted: impl FnMut(Ticket),
+    ) -> Result<()> {
+        self.submit_some_near(inputs, &[], submitted)
+    }
+
+    pub(crate) fn submit_some_near<I: AsRef<[u8]>>(
+        &self,
+        inputs: &mut impl Iterator<Item = Option<I>>,
+        affinity: &[Bytes],
         mut submitted: impl FnMut(Ticket),
     ) -> Result<()> {
+        flame_core::check_affinity(affinity)?;
         let mut state = lock(&self.link.state);
+        state.set_affinity(self.id, affinity);
         if !state.has_work() {
             self.link.wanted.notify_one();
         }

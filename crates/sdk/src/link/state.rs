@@ -25,6 +25,7 @@ struct Batch {
     number: u64,
     tickets: Range<Ticket>,
     packed: Bytes,
+    affinity: Vec<Bytes>,
     /// The last stream that it went out on.
     sent_on: Option<u64>,
 }
@@ -38,6 +39,8 @@ struct LaneState {
     /// The inputs of the tickets in `gathered`, which are in no batch yet.
     gathering: Vec<u8>,
     gathered: Range<Ticket>,
+    /// The keys that those share.
+    affinity: Vec<Bytes>,
     batches: VecDeque<Batch>,
     /// The highest id that the manager gave this lane.
     last_task: TaskId,
@@ -92,6 +95,7 @@ impl State {
             is_closed: false,
             gathering: Vec::new(),
             gathered: 0..0,
+            affinity: Vec::new(),
             batches: VecDeque::new(),
             last_task: 0,
             cancel_when_accepted: BTreeSet::new(),
@@ -114,6 +118,14 @@ impl State {
             lane.batches.len() <= WINDOW
                 && lane.batches.iter().map(|it| it.packed.len()).sum::<usize>() < WINDOW * BATCH_BYTES
         })
+    }
+
+    /// A batch has one set of keys, so a change ends the one that is gathering.
+    pub fn set_affinity(&mut self, id: LaneId, keys: &[Bytes]) {
+        if self.lanes.get(&id).is_some_and(|lane| lane.affinity != keys) {
+            self.seal(id);
+            self.lanes.entry(id).and_modify(|lane| lane.affinity = keys.into());
+        }
     }
 
     pub fn submit(&mut self, id: LaneId, input: Option<&[u8]>) -> Result<Ticket> {
@@ -213,6 +225,7 @@ impl State {
                     session: lane.session.0,
                     batch: batch.number,
                     packed,
+                    affinity: batch.affinity.clone(),
                     resent_after,
                 }));
             }
@@ -285,7 +298,13 @@ impl State {
         self.last_number += 1;
         let (tickets, packed) = (lane.gathered.clone(), std::mem::take(&mut lane.gathering).into());
         lane.gathered.start = lane.gathered.end;
-        lane.batches.push_back(Batch { number: self.last_number, tickets, packed, sent_on: None });
+        lane.batches.push_back(Batch {
+            number: self.last_number,
+            tickets,
+            packed,
+            affinity: lane.affinity.clone(),
+            sent_on: None,
+        });
         self.batch_lanes.insert(self.last_number, id);
         self.due.insert(id);
     }

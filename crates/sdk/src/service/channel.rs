@@ -55,6 +55,7 @@ struct Writing {
     last_start: Instant,
     /// How much each running task has yielded.
     yields: HashMap<TaskId, u64>,
+    has_advertised: bool,
 }
 
 impl Channel {
@@ -71,7 +72,12 @@ impl Channel {
         let (board, socket) = connect().map_err(|error| {
             ErrorCode::Unavailable.error(format!("cannot reach the worker at {path}: {error}"))
         })?;
-        let state = Writing { scratch: Vec::new(), last_start: Instant::now(), yields: HashMap::new() };
+        let state = Writing {
+            scratch: Vec::new(),
+            last_start: Instant::now(),
+            yields: HashMap::new(),
+            has_advertised: false,
+        };
         let writer = Arc::new(Writer { socket, board, state: Mutex::new(state) });
         super::lending::register(writer.clone());
         let reader = Reader {
@@ -155,6 +161,19 @@ impl Channel {
         Ok(())
     }
 
+    pub fn advertise(&self, publish: &[&[u8]], retract: &[&[u8]]) -> Result<()> {
+        let [publish, retract] = [publish, retract]
+            .map(|keys| keys.iter().copied().map(Bytes::copy_from_slice).collect::<Vec<_>>());
+        flame_core::check_affinity(&publish).and(flame_core::check_affinity(&retract))?;
+        let mut state = lock(&self.writer.state);
+        state.has_advertised = true;
+        self.writer.send(
+            &state,
+            from_instance::Message::Attributes(flame_wire::v1::ExecutorAttributes { publish, retract }),
+        );
+        Ok(())
+    }
+
     /// With an `error` the task fails, and `output` may carry details for a client in the same language.
     pub fn finish(&self, task: TaskId, output: Option<&[u8]>, error: Option<&str>) {
         if let Err(too_large) = check_payload("the task's output", output.map_or(0, <[u8]>::len)) {
@@ -164,9 +183,10 @@ impl Channel {
         let nanos = state.last_start.elapsed().as_nanos() as u64;
         state.scratch.clear();
         TaskResult::write(&mut state.scratch, task, nanos, output, error.map(clipped));
-        // After yields it follows them on the socket, since the board could overtake them.
+        // After yields or keys it follows them on the socket, since the board could overtake them.
         let has_yielded = !state.yields.is_empty() && state.yields.remove(&task).is_some();
-        let fits = !has_yielded && state.scratch.len() <= MAX_ON_BOARD;
+        let fits =
+            !std::mem::take(&mut state.has_advertised) && !has_yielded && state.scratch.len() <= MAX_ON_BOARD;
         match fits.then(|| self.writer.board.post(&state.scratch)).flatten() {
             Some(false) => {}
             Some(true) => self.writer.send(&state, from_instance::Message::Bell(Empty {})),
@@ -204,6 +224,8 @@ fn context(enter: native::Enter) -> SessionContext {
         working_directory: application.working_directory,
         url: application.url,
         concurrency: enter.concurrency.max(1),
+        batch_size: session.batch_size.max(1),
+        tokens: session.tokens,
         common_data: session.common_data,
     }
 }

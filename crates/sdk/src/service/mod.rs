@@ -31,6 +31,9 @@ pub struct SessionContext {
     pub working_directory: Option<String>,
     pub url: Option<String>,
     pub concurrency: u32,
+    /// The size of its gang, or 1.
+    pub batch_size: u32,
+    pub tokens: std::collections::BTreeMap<String, String>,
     #[serde(skip)]
     pub common_data: Payload,
 }
@@ -48,6 +51,15 @@ impl TaskContext<'_> {
 
     pub fn input(&self) -> Option<&[u8]> {
         self.input.as_deref()
+    }
+
+    /// Says that this instance holds a key, so that tasks which name it come here when they can.
+    pub fn publish(&self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.channel.advertise(&[key.as_ref()], &[])
+    }
+
+    pub fn retract(&self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.channel.advertise(&[], &[key.as_ref()])
     }
 
     /// Whether the task was cancelled or is out of time. One that ignores this is killed after five seconds.

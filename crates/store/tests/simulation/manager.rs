@@ -2,12 +2,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use flame_core::*;
-use flame_store::{Limits, SqliteStore, Store};
+use flame_store::{Limits, Store, open_sqlite};
 
 /// A core and its store. What is not yet committed is lost in a crash.
 pub struct Manager {
     pub core: Cluster,
-    store: SqliteStore,
+    store: Box<dyn Store>,
     uncommitted: Vec<Record>,
     /// What clients have been told, which must stay true whatever happens later.
     pub accepted: BTreeMap<(SessionKey, TaskId), Payload>,
@@ -21,7 +21,7 @@ pub fn settings() -> Settings {
 
 impl Manager {
     pub fn new() -> Self {
-        let store = SqliteStore::open(None, Limits { max_logs: 0 }).unwrap();
+        let store = open_sqlite(None, Limits { max_logs: 0 }).unwrap();
         let (accepted, outcomes, sessions) = Default::default();
         Self { core: Cluster::new(settings()), store, uncommitted: Vec::new(), accepted, outcomes, sessions }
     }
@@ -99,7 +99,7 @@ impl Manager {
 
     /// The store reads back exactly what clients were told.
     pub fn check_store(&mut self) {
-        let store: &mut dyn Store = &mut self.store;
+        let store = &mut self.store;
         for (key, info) in &self.sessions {
             let mut next = 1;
             while let tasks = store.tasks(*key, next..TaskId::MAX).unwrap()

@@ -41,7 +41,7 @@ impl World {
             (workers.collect(), Manager::new(), Default::default());
         for (name, max_instances, delay) in [("quick", None, 0), ("few", Some(4), 1), ("plain", None, 60)] {
             let spec = ApplicationSpec { max_instances, delay_release: Some(delay), ..Default::default() };
-            manager.core.register_application(1, name, spec, None).unwrap();
+            manager.core.register_application(1, &Caller::default(), name, spec, None).unwrap();
         }
         manager.turn(1);
         manager.commit(1);
@@ -68,7 +68,8 @@ impl World {
             world.manager.core.open_sessions().len() == 0
         });
         self.until("every process is gone", |world| {
-            world.manager.core.instances().is_empty() && world.workers.iter().all(Worker::is_empty)
+            world.manager.core.instances(&Caller::default()).is_empty()
+                && world.workers.iter().all(Worker::is_empty)
         });
         self.manager.commit(self.now);
         self.check()
@@ -85,7 +86,11 @@ impl World {
         }
         let describe = |it: SessionInfo| format!("{:?} {it:?}", self.manager.core.why_waiting(it.key));
         let sessions: Vec<_> = self.open_sessions().into_iter().map(describe).collect();
-        panic!("stuck before {what}:\n{}\n{:?}", sessions.join("\n"), self.manager.core.instances());
+        panic!(
+            "stuck before {what}:\n{}\n{:?}",
+            sessions.join("\n"),
+            self.manager.core.instances(&Caller::default())
+        );
     }
 
     fn open_sessions(&self) -> Vec<SessionInfo> {
@@ -163,7 +168,10 @@ impl World {
         let Some(&session) = self.random.choice(&open).filter(|_| open.len() > 5 || self.random.u8(..6) > 0)
         else {
             let spec = self.random_spec();
-            self.manager.core.create_session(self.now, &format!("s{}", self.counter), spec).unwrap();
+            self.manager
+                .core
+                .create_session(self.now, &Caller::default(), &format!("s{}", self.counter), spec)
+                .unwrap();
             return;
         };
         match self.random.u8(..30) {

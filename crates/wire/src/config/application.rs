@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use flame_core::{
-    ApplicationSchema, ApplicationSpec, Result, Shim, check_application_name, check_working_directory,
+    ApplicationSchema, ApplicationSpec, Isolation, Result, Shim, check_application_name,
+    check_working_directory,
 };
 
 use super::{Document, Value};
@@ -35,7 +36,11 @@ fn application(root: &Value) -> Result<(String, ApplicationSpec)> {
         common_data: text("schema.common_data")?,
     };
     let spec = ApplicationSpec {
-        shim: spec.get("shim")?.choice(&[("Host", Shim::Host), ("Wasm", Shim::Wasm)])?.unwrap_or_default(),
+        shim: spec.get("shim")?.choice(&Shim::NAMES)?.unwrap_or_default(),
+        shim_options: spec.get("shim_options")?.text_pairs()?.into_iter().collect(),
+        isolation: spec.get("isolation")?.choice(&Isolation::NAMES)?.unwrap_or_default(),
+        network: spec.get("network")?.switch()?.unwrap_or(false),
+        secrets: spec.get("secrets")?.text_pairs()?.into_iter().collect(),
         description: text("description")?,
         labels: spec.get("labels")?.texts()?,
         image: text("image")?,

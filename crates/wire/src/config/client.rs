@@ -5,9 +5,11 @@ use std::path::Path;
 use flame_core::{ErrorCode, Result};
 use serde::Serialize;
 
+use super::security::tls_files;
 use super::{Document, Value};
 use crate::endpoint::Address;
 use crate::home::{home, user_directory, variable};
+use crate::security::{Credentials, RELAY_VARIABLE, TlsFiles};
 
 /// The current context. With no `endpoint`, a client uses the local cluster.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -16,6 +18,10 @@ pub struct ClientConfig {
     pub ca_file: Option<String>,
     pub cache_endpoint: Option<String>,
     pub cache_ca_file: Option<String>,
+    pub cert_file: Option<String>,
+    pub key_file: Option<String>,
+    pub cache_cert_file: Option<String>,
+    pub cache_key_file: Option<String>,
     pub cache_storage: Option<String>,
     pub package_storage: Option<String>,
     pub package_excludes: Vec<String>,
@@ -23,9 +29,13 @@ pub struct ClientConfig {
     pub warnings: Vec<String>,
 }
 
-/// A TLS address passes here, since other clients share the file; it is refused at the connection.
+/// A proxy's address passes here, since other clients share the file; it is refused at the connection.
 fn check_endpoint(url: &str) -> Result<()> {
-    if url.is_empty() || Address::is_tls(url) { Ok(()) } else { Address::parse(url, 0).map(drop) }
+    if url.is_empty() || url.starts_with("grpcs-proxy://") {
+        Ok(())
+    } else {
+        Address::parse_list(url).map(drop)
+    }
 }
 
 fn endpoint_variable(name: &str) -> Result<Option<String>> {
@@ -53,8 +63,37 @@ impl ClientConfig {
             cache_storage: variable("FLAME_CACHE_STORAGE").or(file.cache_storage),
             ca_file: file.ca_file.or(variable("FLAME_CA_FILE")),
             cache_ca_file: file.cache_ca_file.or(variable("FLAME_CA_FILE")),
+            cert_file: file.cert_file.or(variable("FLAME_CERT_FILE")),
+            key_file: file.key_file.or(variable("FLAME_KEY_FILE")),
             ..file
         })
+    }
+
+    /// For the manager.
+    pub fn credentials(&self) -> Credentials {
+        let [ca_file, cert_file, key_file] =
+            [&self.ca_file, &self.cert_file, &self.key_file].map(|path| path.as_ref().map(Into::into));
+        let managers =
+            self.endpoint.as_deref().and_then(|urls| Address::parse_list(urls).ok()).unwrap_or_default();
+        Credentials {
+            key: crate::api_key::from_environment(),
+            tls: TlsFiles { ca_file, cert_file, key_file },
+            in_the_clear: !managers.iter().any(|manager| manager.tls),
+            relay: variable(RELAY_VARIABLE),
+        }
+    }
+
+    /// Those for the manager, with what the file sets for the cache alone.
+    pub fn for_cache(&self, mut credentials: Credentials) -> Credentials {
+        let TlsFiles { ca_file, cert_file, key_file } = &mut credentials.tls;
+        for (file, own) in [
+            (ca_file, &self.cache_ca_file),
+            (cert_file, &self.cache_cert_file),
+            (key_file, &self.cache_key_file),
+        ] {
+            *file = own.as_ref().map(Into::into).or(file.take());
+        }
+        credentials
     }
 
     pub(super) fn read(path: &Path) -> Result<Self> {
@@ -69,7 +108,13 @@ impl ClientConfig {
             let config = Self::context(&context)?;
             names.push(context.get("name")?.required_text()?);
             if chosen.is_none() && names.last() == Some(&name) {
-                context.get("cluster.endpoint")?.parse(check_endpoint)?;
+                let managers = context.get("cluster.endpoint")?;
+                managers
+                    .joined()?
+                    .as_deref()
+                    .map(check_endpoint)
+                    .transpose()
+                    .map_err(|error| managers.error(error))?;
                 context.get("cache.endpoint")?.parse(check_endpoint)?;
                 chosen = Some(config);
             }
@@ -81,19 +126,18 @@ impl ClientConfig {
     }
 
     fn context(context: &Value) -> Result<Self> {
-        // Keys that other clients read from the same file.
-        for key in [
-            "app",
-            "cluster.tls.cert_file",
-            "cluster.tls.key_file",
-            "cache.tls.cert_file",
-            "cache.tls.key_file",
-        ] {
-            context.get(key)?;
+        // Other clients read it from the same file.
+        context.get("app")?;
+        for section in ["cluster.tls", "cache.tls"] {
+            tls_files(&context.get(section)?, Path::new(""))?;
         }
         let text = |key| context.get(key)?.text();
         Ok(Self {
-            endpoint: text("cluster.endpoint")?,
+            endpoint: context.get("cluster.endpoint")?.joined()?,
+            cert_file: text("cluster.tls.cert_file")?,
+            key_file: text("cluster.tls.key_file")?,
+            cache_cert_file: text("cache.tls.cert_file")?,
+            cache_key_file: text("cache.tls.key_file")?,
             ca_file: text("cluster.tls.ca_file")?,
             cache_endpoint: text("cache.endpoint")?,
             cache_ca_file: text("cache.tls.ca_file")?,

@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use flame_core::{ErrorCode, Resources, Result, Settings, parse_size};
 
-use super::{Document, Value};
+use super::security::{read_tenants, tls_files};
+use super::{Document, IsolationConfig, ProvisionerConfig, Value};
 use crate::endpoint::{Address, CACHE_PORT, CLIENT_PORT};
 use crate::home::{home, variable};
+use crate::security::{Credentials, Security, TlsFiles};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Storage {
@@ -17,13 +19,24 @@ pub enum Storage {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StoreLocation {
+    Memory,
+    Sqlite(PathBuf),
+    Postgres { url: String, ca_file: Option<PathBuf> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ClusterConfig {
     pub home: PathBuf,
     pub name: String,
-    /// `None` if the file names none.
-    pub endpoint: Option<Address>,
-    /// The SQLite file.
-    pub storage: Storage,
+    /// The managers, if the file names any.
+    pub endpoints: Vec<Address>,
+    pub security: Security,
+    /// With it, the manager signs the certificates of workers that join.
+    pub ca_key_file: Option<PathBuf>,
+    pub isolation: IsolationConfig,
+    pub provisioner: Option<ProvisionerConfig>,
+    pub storage: StoreLocation,
     pub settings: Settings,
     /// Bytes in the store at which the oldest closed sessions are dropped.
     pub max_history: u64,
@@ -42,6 +55,7 @@ pub struct ClusterConfig {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CacheConfig {
     pub endpoint: Option<Address>,
+    pub security: Security,
     pub network_interface: Option<String>,
     pub storage: Storage,
     pub max_memory: u64,
@@ -65,15 +79,8 @@ impl ClusterConfig {
 
     pub(super) fn from_document(document: &Document, home: PathBuf) -> Result<Self> {
         let (cluster, cache) = (document.root().get("cluster")?, document.root().get("cache")?);
-        for section in [&cluster, &cache] {
-            let tls = section.get("tls")?;
-            if tls.is_set() {
-                return Err(
-                    tls.error("this version of Flame has no TLS; remove the key to listen in the clear")
-                );
-            }
-            section.get("pprof")?;
-        }
+        cluster.get("pprof")?;
+        cache.get("pprof")?;
         // Accepted for the sake of existing files: scheduling is driven by events, and every worker is a host.
         cluster.get("schedule_interval")?.number::<u64>()?;
         cluster.get("executors.limits.max_executors")?;
@@ -81,11 +88,35 @@ impl ClusterConfig {
 
         let size =
             |key, default: u64| Result::<_>::Ok(cluster.get(key)?.parse(parse_size)?.unwrap_or(default));
-        let storage = cluster.get("storage")?.parse(|url| store_location(url, &home))?;
+        let ca_file = cluster.get("storage_ca_file")?.path(&home)?;
+        let storage = setting("FLAME_STORAGE", cluster.get("storage")?, |url| {
+            store_location(url, &home, ca_file.clone())
+        })?;
+        let (managers, tls, provisioner) =
+            (cluster.get("endpoint")?, cluster.get("tls")?, cluster.get("provisioner")?);
+        let endpoints = managers
+            .joined()?
+            .map(|urls| Address::parse_list(&urls))
+            .transpose()
+            .map_err(|error| managers.error(error))?
+            .unwrap_or_default();
+        let security = Security {
+            tls: tls_files(&tls, &home)?,
+            allows_anyone: cluster.get("insecure_allow_anyone")?.switch()?.unwrap_or(false),
+        };
+        if security.tls.cert_file.is_some() && endpoints.iter().any(|address| !address.tls) {
+            return Err(managers.error("cluster.tls is set, so write https://"));
+        }
         Ok(Self {
             name: cluster.get("name")?.text()?.unwrap_or_else(|| "flame".into()),
-            endpoint: cluster.get("endpoint")?.parse(|url| Address::parse(url, CLIENT_PORT))?,
-            storage: storage.unwrap_or_else(|| Storage::Path(home.join("data/flame.db"))),
+            endpoints,
+            ca_key_file: tls.get("ca_key_file")?.path(&home)?,
+            isolation: IsolationConfig::read(&cluster.get("isolation")?, &home)?,
+            provisioner: provisioner
+                .is_set()
+                .then(|| ProvisionerConfig::read(&provisioner, &home))
+                .transpose()?,
+            storage: storage.unwrap_or_else(|| StoreLocation::Sqlite(home.join("data/flame.db"))),
             settings: settings(&cluster)?,
             max_history: size("limits.max_history", 4 << 30)?,
             min_history: Duration::from_secs(
@@ -94,15 +125,42 @@ impl ClusterConfig {
             max_logs: size("limits.max_logs", 256 << 20)?,
             max_packages: size("limits.max_packages", 10 << 30)?,
             allow_private_files: cluster.get("allow_private_files")?.switch()?.unwrap_or(false),
-            cache: CacheConfig::read(&cache, &home)?,
+            cache: CacheConfig::read(&cache, &home, &security)?,
+            security,
             warnings: document.warnings(),
             home,
         })
     }
 
-    pub fn endpoint_or_default(&self) -> Address {
-        self.endpoint.clone().unwrap_or(Address::loopback(CLIENT_PORT))
+    /// There is at least one.
+    pub fn managers(&self) -> Vec<Address> {
+        let default =
+            Address { tls: self.security.tls.cert_file.is_some(), ..Address::loopback(CLIENT_PORT) };
+        if self.endpoints.is_empty() { vec![default] } else { self.endpoints.clone() }
     }
+
+    /// What a server presents to the others.
+    pub fn credentials(&self) -> Credentials {
+        Credentials {
+            tls: self.security.tls.clone(),
+            in_the_clear: self.security.allows_anyone,
+            ..Default::default()
+        }
+    }
+
+    /// The same, trusting the cache's own authority if it has one.
+    pub fn credentials_for_cache(&self) -> Credentials {
+        let mut credentials = self.credentials();
+        credentials.tls.ca_file = self.cache.security.tls.ca_file.clone().or(credentials.tls.ca_file);
+        credentials
+    }
+}
+
+/// The variable if it is set, else the key.
+fn setting<T>(name: &str, key: Value, read: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
+    let from_file = key.parse(&read)?;
+    let named = |error| ErrorCode::InvalidConfig.error(format!("{name}: {error}"));
+    Ok(variable(name).map(|text| read(text.trim()).map_err(named)).transpose()?.or(from_file))
 }
 
 fn settings(cluster: &Value) -> Result<Settings> {
@@ -113,7 +171,7 @@ fn settings(cluster: &Value) -> Result<Settings> {
     let uses = |name| !policies.is_set() || chosen.contains(&Some(name));
     let millis =
         |key| Result::<_>::Ok(cluster.get(key)?.number::<u32>()?.map(|seconds| u64::from(seconds) * 1000));
-    Ok(Settings {
+    let mut settings = Settings {
         default_slot: cluster.get("resreq")?.parse(str::parse::<Resources>)?.unwrap_or(default.default_slot),
         use_priority: uses("priority"),
         use_fair_share: uses("drf"),
@@ -132,28 +190,40 @@ fn settings(cluster: &Value) -> Result<Settings> {
         node_grace: millis("recovery.node.grace")?.unwrap_or(default.node_grace),
         owner_grace: millis("recovery.client.grace")?.unwrap_or(default.owner_grace),
         ..default
-    })
+    };
+    read_tenants(&cluster.get("tenants")?, &mut settings)?;
+    Ok(settings)
 }
 
-fn store_location(url: &str, home: &Path) -> Result<Storage> {
+fn store_location(url: &str, home: &Path, ca_file: Option<PathBuf>) -> Result<StoreLocation> {
     let (scheme, path) = url.split_once("://").or(url.split_once(':')).unwrap_or(("sqlite", url));
     match scheme.to_ascii_lowercase().as_str() {
-        _ if url.eq_ignore_ascii_case("none") || url == "sqlite::memory:" => Ok(Storage::None),
-        "fs" | "file" | "filesystem" => Ok(Storage::Path(home.join(path).join("flame.db"))),
-        "sqlite" => Ok(Storage::Path(home.join(path.split('?').next().unwrap_or(path)))),
-        _ => Err(ErrorCode::InvalidConfig
-            .error(format!("<{scheme}> is not a store: use none, sqlite://FILE or fs://DIRECTORY"))),
+        _ if url.eq_ignore_ascii_case("none") || url == "sqlite::memory:" => Ok(StoreLocation::Memory),
+        "postgres" | "postgresql" => {
+            Ok(StoreLocation::Postgres { url: format!("postgres://{path}"), ca_file })
+        }
+        "fs" | "file" | "filesystem" => Ok(StoreLocation::Sqlite(home.join(path).join("flame.db"))),
+        "sqlite" => Ok(StoreLocation::Sqlite(home.join(path.split('?').next().unwrap_or(path)))),
+        _ => Err(ErrorCode::InvalidConfig.error(format!(
+            "<{scheme}> is not a store: use none, sqlite://FILE, fs://DIRECTORY or postgres://HOST/DATABASE"
+        ))),
     }
 }
 
 impl CacheConfig {
-    fn read(cache: &Value, home: &Path) -> Result<Self> {
-        /// The variable if it is set, else the key.
-        fn setting<T>(name: &str, key: Value, read: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
-            let from_file = key.parse(&read)?;
-            let named = |error| ErrorCode::InvalidConfig.error(format!("{name}: {error}"));
-            Ok(variable(name).map(|text| read(text.trim()).map_err(named)).transpose()?.or(from_file))
-        }
+    pub fn endpoint_or_default(&self) -> Address {
+        self.endpoint.clone().unwrap_or(Address {
+            tls: self.security.tls.cert_file.is_some(),
+            ..Address::loopback(CACHE_PORT)
+        })
+    }
+
+    fn read(cache: &Value, home: &Path, of_cluster: &Security) -> Result<Self> {
+        let own = tls_files(&cache.get("tls")?, home)?;
+        let tls = TlsFiles {
+            ca_file: own.ca_file.clone().or(of_cluster.tls.ca_file.clone()),
+            ..if own.cert_file.is_some() { own } else { of_cluster.tls.clone() }
+        };
         let location = |url: &str| {
             let path = url.strip_prefix("fs://").or(url.strip_prefix("file://")).unwrap_or(url);
             Ok(if url.is_empty() || url.eq_ignore_ascii_case("none") {
@@ -179,6 +249,7 @@ impl CacheConfig {
         let max_objects = setting("FLAME_CACHE_MAX_OBJECTS", cache.get("eviction.max_objects")?, count)?;
         Ok(Self {
             endpoint: cache.get("endpoint")?.parse(|url| Address::parse(url, CACHE_PORT))?,
+            security: Security { tls, ..of_cluster.clone() },
             network_interface: cache.get("network_interface")?.text()?,
             storage: storage.unwrap_or_else(|| Storage::Path(home.join("data/objects"))),
             max_memory: if evicts { max_memory.unwrap_or(1 << 30) } else { u64::MAX },

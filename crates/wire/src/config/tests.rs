@@ -22,7 +22,7 @@ fn reads_a_cluster_file_however_it_was_saved() {
     assert_eq!(clean.name, "café");
     assert_eq!(clean.settings.default_slot, Resources { cpu: 2, memory: 2 << 30, gpu: 0 });
     assert!(clean.settings.use_priority && !clean.settings.use_fair_share);
-    assert_eq!(clean.storage, Storage::Path("/home/state/flame.db".into()));
+    assert_eq!(clean.storage, StoreLocation::Sqlite("/home/state/flame.db".into()));
 
     let marked = format!("\u{feff}{CLUSTER}");
     let variants: [Vec<u8>; 7] = [

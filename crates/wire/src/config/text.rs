@@ -16,7 +16,12 @@ pub fn read_text(path: &Path) -> Result<String> {
     if read.map_err(|error| invalid(error.to_string()))? as u64 > MAX_FILE {
         return Err(invalid("it is larger than 4 MiB".into()));
     }
-    let text = decode(&bytes).map_err(invalid)?;
+    decode_text(&bytes).map_err(invalid)
+}
+
+/// Like [`read_text`], on bytes.
+pub fn decode_text(bytes: &[u8]) -> Result<String, String> {
+    let text = decode(bytes)?;
     // Some editors add a second mark to a file that has one, and DOS ones end a file with Ctrl-Z.
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n"))
 }

@@ -35,6 +35,8 @@ struct Node {
     line: usize,
     weight: usize,
     content: Content,
+    /// Text with no quotes, which may stand for a number or a switch.
+    is_bare: bool,
     asked: RefCell<Vec<&'static str>>,
 }
 
@@ -98,7 +100,8 @@ impl Document {
     }
 
     pub fn empty(path: &Path) -> Self {
-        let root = Node { line: 1, weight: 1, content: Content::Null, asked: RefCell::default() };
+        let root =
+            Node { line: 1, weight: 1, content: Content::Null, is_bare: false, asked: RefCell::default() };
         Self { file: path.display().to_string(), root: Rc::new(root) }
     }
 
@@ -137,6 +140,22 @@ impl Document {
     }
 }
 
+impl Node {
+    fn json(&self) -> serde_json::Value {
+        match &self.content {
+            Content::Null => serde_json::Value::Null,
+            Content::Text(text) => {
+                let typed = serde_json::from_str(text).ok().filter(|_| self.is_bare);
+                typed.unwrap_or_else(|| text.as_str().into())
+            }
+            Content::List(items) => items.iter().map(|item| item.json()).collect(),
+            Content::Map(entries) => {
+                entries.iter().map(|entry| (entry.key.clone(), entry.value.json())).collect()
+            }
+        }
+    }
+}
+
 /// Letter case, and `-` for `_`, make no difference.
 fn same_key(one: &str, other: &str) -> bool {
     let plain = |key: &str| key.trim().to_lowercase().replace('-', "_");
@@ -151,6 +170,28 @@ impl<'a> Value<'a> {
 
     pub fn is_set(&self) -> bool {
         !matches!(self.content(), Content::Null)
+    }
+
+    /// Whether its key is there, even with nothing after it.
+    pub fn is_present(&self) -> bool {
+        self.node.is_some()
+    }
+
+    /// A relative path starts at `base`.
+    pub fn path(&self, base: &Path) -> Result<Option<std::path::PathBuf>> {
+        Ok(self.text()?.filter(|path| !path.is_empty()).map(|path| base.join(path)))
+    }
+
+    /// A list, or one value with commas, as text with commas.
+    pub fn joined(&self) -> Result<Option<String>> {
+        match self.content() {
+            Content::List(_) => Ok(Some(self.texts()?.join(","))),
+            _ => self.text(),
+        }
+    }
+
+    pub fn json(&self) -> serde_json::Value {
+        self.node.map(Node::json).unwrap_or_default()
     }
 
     /// The value under a key, or under a path of keys joined by dots.
@@ -302,6 +343,7 @@ impl<'a> Reader<'a> {
             return Err(self.error(line, &format!("values are nested more than {MAX_DEPTH} deep")));
         }
         let weigh = |children: &[Rc<Node>]| 1 + children.iter().map(|child| child.weight).sum::<usize>();
+        let is_bare = matches!(event, Event::Scalar(_, ScalarStyle::Plain, ..));
         let (anchor, weight, content) = match event {
             Event::Alias(anchor) => {
                 return self
@@ -329,7 +371,7 @@ impl<'a> Reader<'a> {
         if weight > MAX_VALUES {
             return Err(self.error(line, &format!("this holds more than {MAX_VALUES} values")));
         }
-        let node = Rc::new(Node { line, weight, content, asked: RefCell::default() });
+        let node = Rc::new(Node { line, weight, content, is_bare, asked: RefCell::default() });
         self.anchors.insert(anchor, node.clone());
         Ok(node)
     }

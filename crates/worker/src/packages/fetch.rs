@@ -11,11 +11,15 @@ use flame_cache_client::CacheClient;
 use sha2::{Digest, Sha256};
 use tokio::task::spawn_blocking;
 
+use super::Request;
+use crate::host::Host;
+
 const HTTP_LIMIT: Duration = Duration::from_secs(300);
 const MAX_ARCHIVE: u64 = 8 << 30;
 
 /// Saves the archive, and returns its SHA-256.
-pub(super) async fn fetch(url: &str, to: PathBuf) -> Result<String> {
+pub(super) async fn fetch(host: &Host, request: &Request, to: PathBuf) -> Result<String> {
+    let url = &request.url;
     let (scheme, rest) = url.split_once("://").context("it is not a URL")?;
     let (url, rest) = (url.to_owned(), rest.to_owned());
     match scheme.to_ascii_lowercase().as_str() {
@@ -25,7 +29,14 @@ pub(super) async fn fetch(url: &str, to: PathBuf) -> Result<String> {
         }
         "grpc" | "grpcs" | "grpc+tls" => {
             let (node, key) = rest.split_once('/').context("it names no object")?;
-            let archive = CacheClient::default().get_base(&format!("{scheme}://{node}"), key).await?;
+            let mut endpoint = format!("{scheme}://{node}");
+            // The worker may read any object, so the URL of untrusted code is held to that code's own.
+            if !request.tenant.is_empty() || request.isolation != flame_core::Isolation::None {
+                ensure!(!key.starts_with('@'), "it names another tenant's object");
+                endpoint = host.cache_node()?.url("grpc");
+            }
+            let cache = CacheClient::new(host.config.credentials_for_cache());
+            let archive = cache.get_base(&endpoint, &flame_core::object_key(&request.tenant, key)).await?;
             spawn_blocking(move || save(&archive[..], &to)).await?
         }
         _ => bail!("its scheme must be file, http, https or grpc"),

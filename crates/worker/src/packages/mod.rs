@@ -1,5 +1,6 @@
 //! Packages on a worker: named by content, installed once, published whole, and pinned while in use.
 
+mod builder;
 mod fetch;
 mod unpack;
 
@@ -11,6 +12,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
+use flame_core::Isolation;
 use sha2::{Digest, Sha256};
 use tokio::task::spawn_blocking;
 
@@ -45,8 +47,17 @@ impl Installer {
     }
 }
 
+#[derive(Debug)]
+pub(crate) struct Request {
+    pub url: String,
+    pub installer: Installer,
+    pub python: Option<Python>,
+    pub tenant: String,
+    pub isolation: Isolation,
+}
+
 pub(crate) struct Installed {
-    directory: PathBuf,
+    pub directory: PathBuf,
     _pin: File,
 }
 
@@ -75,7 +86,7 @@ type Memory = Arc<tokio::sync::Mutex<Option<PathBuf>>>;
 pub(crate) struct Packages {
     root: PathBuf,
     quota: u64,
-    by_revision: Mutex<HashMap<u64, Memory>>,
+    by_revision: Mutex<HashMap<(u64, Isolation), Memory>>,
 }
 
 impl Packages {
@@ -83,7 +94,7 @@ impl Packages {
         Self { root, quota, by_revision: Mutex::default() }
     }
 
-    fn memory_of(&self, revision: u64) -> Memory {
+    fn memory_of(&self, revision: (u64, Isolation)) -> Memory {
         let mut all = self.by_revision.lock().unwrap_or_else(PoisonError::into_inner);
         if all.len() >= MAX_REMEMBERED {
             all.retain(|_, memory| Arc::strong_count(memory) > 1);
@@ -118,23 +129,16 @@ impl Packages {
 }
 
 /// It runs to its end even if the instance that asked is stopped, since the next one needs it too.
-pub(crate) async fn install(
-    host: &Arc<Host>,
-    revision: u64,
-    url: String,
-    installer: Installer,
-    python: Option<Python>,
-) -> Result<Installed> {
+pub(crate) async fn install(host: &Arc<Host>, revision: u64, request: Request) -> Result<Installed> {
     let host = host.clone();
     let install = async move {
-        let memory = host.packages.memory_of(revision);
+        let memory = host.packages.memory_of((revision, request.isolation));
         let mut known = memory.lock().await;
         if let Some(installed) = known.as_deref().and_then(Installed::pin) {
             return Ok(installed);
         }
-        let installed = fetch_and_install(&host, &url, installer, python.as_ref())
-            .await
-            .with_context(|| format!("package {url}"))?;
+        let installed =
+            fetch_and_install(&host, &request).await.with_context(|| format!("package {}", request.url))?;
         *known = Some(installed.directory.clone());
         tokio::spawn(async move {
             tidy(host).await.inspect_err(|error| tracing::warn!("cannot evict packages: {error:#}"))
@@ -163,20 +167,17 @@ async fn tidy(host: Arc<Host>) -> Result<()> {
     Ok(())
 }
 
-async fn fetch_and_install(
-    host: &Host,
-    url: &str,
-    installer: Installer,
-    python: Option<&Python>,
-) -> Result<Installed> {
+async fn fetch_and_install(host: &Host, request: &Request) -> Result<Installed> {
+    let Request { url, installer, python, tenant, isolation } = request;
     let format = Format::of(url.split(['?', '#']).next().unwrap_or(url))
         .context("its name must end in .tar.gz, .tgz or .zip")?;
     let root = host.packages.root.clone();
     let draft = spawn_blocking(move || LockedDirectory::within(&root, "draft-")).await??;
     let (archive, building) = (draft.path().join("archive"), draft.path().join("package"));
-    let content = fetch::fetch(url, archive.clone()).await?;
-    let interpreter = python.map(|python| (&python.executable, &python.version));
-    let name = Sha256::digest(format!("{LAYOUT} {content} {installer:?} {interpreter:?}"));
+    let content = fetch::fetch(host, request, archive.clone()).await?;
+    let interpreter = python.as_ref().map(|python| (&python.executable, &python.version));
+    let name =
+        Sha256::digest(format!("{LAYOUT} {content} {installer:?} {interpreter:?} {tenant} {isolation:?}"));
     let directory = host.packages.root.join(hex::encode(&name[..16]));
 
     // Other applications with the same content, and other workers on this machine, take turns.
@@ -191,21 +192,11 @@ async fn fetch_and_install(
     let target = source.clone();
     spawn_blocking(move || unpack(&archive, format, &target)).await??;
     if let Some(python) = python {
-        for what in python_steps(installer, &source)? {
-            host.pythons.install(python, &source, &dependencies, &what).await?;
+        let builder = builder::Builder { host, python, isolation: *isolation, draft: draft.path() };
+        for what in python_steps(*installer, &source)? {
+            builder.install(&what).await?;
         }
-        // So that no instance has to. A file that does not compile is reported if it is ever imported.
-        let compile = [
-            python.executable.clone(),
-            "-I".into(),
-            "-m".into(),
-            "compileall".into(),
-            "-qq".into(),
-            "-d".into(),
-            directory.join("src"),
-            source.clone(),
-        ];
-        let _ = Program::tool(compile, &building).run(Duration::from_secs(120)).await;
+        builder.compile(directory.join("src")).await;
     }
     spawn_blocking(move || {
         note_native_directories(&dependencies)?;
@@ -215,6 +206,7 @@ async fn fetch_and_install(
         remove_tree(&directory);
         fs::rename(&building, &directory)
             .with_context(|| format!("cannot create {}", directory.display()))?;
+        remove_tree(&draft.path().join("scratch"));
         drop(draft);
         Ok(Installed { directory, ..installed })
     })
@@ -237,8 +229,11 @@ fn python_steps(installer: Installer, source: &Path) -> Result<Vec<Vec<&'static 
         "it has no pyproject.toml, setup.py or setup.cfg at its root"
     );
     // A Runner's generated project has no modules, so there is nothing to build.
-    let is_empty = fs::read_to_string(source.join("pyproject.toml"))
-        .is_ok_and(|text| text.lines().any(|line| line == "py-modules = []") && !text.contains("packages"));
+    let is_empty = has("pyproject.toml")
+        && !source.join("pyproject.toml").is_symlink()
+        && flame_wire::config::read_text(&source.join("pyproject.toml")).is_ok_and(|text| {
+            text.lines().any(|line| line == "py-modules = []") && !text.contains("packages")
+        });
     Ok(vec![if is_empty { vec!["-r", "pyproject.toml"] } else { vec!["."] }])
 }
 

@@ -22,7 +22,8 @@ use nix::sys::signal::Signal;
 use nix::sys::socket::{MsgFlags, send};
 use tokio::io::AsyncReadExt;
 
-use crate::logs::{Output, Pipes};
+use crate::isolation::Walls;
+use crate::logs::{Output, Pipes, Readers};
 
 pub(crate) use template::Templates;
 
@@ -49,8 +50,12 @@ impl Program {
 
     /// Runs it to its end, and fails with the end of its stderr unless it succeeds.
     pub async fn run(&self, limit: Duration) -> Result<()> {
-        let (output, pipes) = Output::capture(None)?;
-        let mut process = Process::spawn(self, pipes)?;
+        let (output, pipes) = Pipes::new()?;
+        self.finish(Process::spawn(self, pipes)?, output, limit).await
+    }
+
+    pub async fn finish(&self, mut process: Process, output: Readers, limit: Duration) -> Result<()> {
+        let output = Output::capture(output, None);
         let name = std::path::Path::new(&self.words[0]).file_name().unwrap_or_default().display();
         match tokio::time::timeout(limit, process.wait()).await {
             Ok(Ending::Exit(0)) => Ok(()),
@@ -67,6 +72,7 @@ pub(crate) enum Ending {
     NotStarted(String),
     KeeperDied,
     TemplateDied(String),
+    OutOfMemory(u64),
 }
 
 impl fmt::Display for Ending {
@@ -81,6 +87,11 @@ impl fmt::Display for Ending {
                 Err(_) => write!(f, "was killed by signal {number}"),
             },
             Self::NotStarted(why) => write!(f, "could not start: {why}"),
+            Self::OutOfMemory(limit) => write!(
+                f,
+                "ran out of memory, and was killed at its limit of {}; ask for more with `resreq`",
+                flame_core::format_size(*limit)
+            ),
             Self::KeeperDied => write!(f, "ended with its parent process"),
             Self::TemplateDied(how) => write!(f, "ended because its template process {how}"),
         }
@@ -89,7 +100,8 @@ impl fmt::Display for Ending {
 
 /// Dropping it kills the process.
 pub(crate) struct Process {
-    keeper: tokio::net::UnixStream,
+    pub keeper: tokio::net::UnixStream,
+    pub walls: Option<Walls>,
     answer: Vec<u8>,
     ending: Option<Ending>,
     /// Keeps the template alive.
@@ -109,11 +121,16 @@ impl Process {
         Ok(process)
     }
 
-    fn with_socket() -> Result<(Self, OwnedFd)> {
+    pub fn with_socket() -> Result<(Self, OwnedFd)> {
         let (ours, theirs) = UnixStream::pair().context("cannot make a socket")?;
         ours.set_nonblocking(true)?;
         let keeper = tokio::net::UnixStream::from_std(ours)?;
-        Ok((Self { keeper, answer: Vec::new(), ending: None, template: None }, theirs.into()))
+        Ok((Self { keeper, walls: None, answer: Vec::new(), ending: None, template: None }, theirs.into()))
+    }
+
+    pub fn never_confined(self) -> Self {
+        let why = "bubblewrap could not make the sandbox; it needs version 0.8 or later, and user namespaces";
+        Self { ending: Some(Ending::NotStarted(why.into())), ..self }
     }
 
     pub fn interrupt(&self) {
@@ -146,7 +163,9 @@ impl Process {
                 None => Ending::KeeperDied,
             },
         };
-        self.ending.insert(ending).clone()
+        let limit =
+            self.walls.as_ref().filter(|_| ending != Ending::Exit(0)).and_then(Walls::exceeded_memory);
+        self.ending.insert(limit.map_or(ending, Ending::OutOfMemory)).clone()
     }
 
     fn order(&self, byte: u8) {

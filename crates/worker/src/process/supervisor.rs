@@ -19,25 +19,30 @@ pub const NAME: &str = "flame-supervisor";
 
 /// `words` are the command and its arguments. Standard input is the worker's socket.
 pub fn main(words: &[OsString]) -> std::io::Result<()> {
-    let mut worker = File::from(std::io::stdin().as_fd().try_clone_to_owned()?);
-    let answer = supervise(words, worker.try_clone()?).unwrap_or_else(|error| {
-        format!("error {}: {error}", words.first().cloned().unwrap_or_default().display()).replace('\n', " ")
-    });
+    let (program, arguments) = words.split_first().ok_or(Errno::EINVAL)?;
+    let mut command = Command::new(program);
+    command.args(arguments);
+    keep(command, File::from(std::io::stdin().as_fd().try_clone_to_owned()?))
+}
+
+/// Runs the command as `worker` orders, and answers once it and all its descendants are gone.
+pub(crate) fn keep(command: Command, mut worker: File) -> std::io::Result<()> {
+    let name = command.get_program().display().to_string();
+    let answer = supervise(command, worker.try_clone()?)
+        .unwrap_or_else(|error| format!("error {name}: {error}").replace('\n', " "));
     end_descendants();
     // Nobody hears this if the worker's death is what ended the command.
     let _ = worker.write_all(format!("{answer}\n").as_bytes());
     Ok(())
 }
 
-fn supervise(words: &[OsString], mut worker: File) -> std::io::Result<String> {
-    let (program, arguments) = words.split_first().ok_or(Errno::EINVAL)?;
+fn supervise(mut command: Command, mut worker: File) -> std::io::Result<String> {
     // A session of its own keeps a terminal's Ctrl-C from reaching instances before the worker has said so.
     let _ = setsid();
     let _ = prctl::set_name(c"flame-supervise");
     prctl::set_child_subreaper(true)?;
-    let mut command = Command::new(program);
-    command.args(arguments).stdin(Stdio::null()).process_group(0);
-    // SAFETY: the hook makes one system call, and this process has no other thread yet.
+    command.stdin(Stdio::null()).process_group(0);
+    // SAFETY: the hook makes one system call, and nothing else.
     unsafe { command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)) };
     let child = Pid::from_raw(command.spawn()?.id().cast_signed());
 
@@ -63,6 +68,12 @@ fn supervise(words: &[OsString], mut worker: File) -> std::io::Result<String> {
 /// Killing a child hands us its own children, so this goes on until there are none.
 fn end_descendants() {
     while waitpid(None, Some(WaitPidFlag::WNOHANG)) != Err(Errno::ECHILD) {
+        // The first process of a namespace can kill all the others at once, which no fork can outrun.
+        if getpid().as_raw() == 1 {
+            let _ = kill(Pid::from_raw(-1), Signal::SIGKILL);
+            let _ = waitpid(None, None);
+            continue;
+        }
         for child in children().collect::<Vec<_>>() {
             if kill(child, Signal::SIGKILL).is_err() {
                 // It has changed user, and would be waited for in vain.

@@ -109,7 +109,8 @@ impl Template {
     fn start(program: &Program) -> Result<Self> {
         let (ours, theirs) = UnixStream::pair().context("cannot make a socket")?;
         ours.set_nonblocking(true)?;
-        let (output, pipes) = Output::capture(None)?;
+        let (output, pipes) = Pipes::new()?;
+        let output = Output::capture(output, None);
         let mut process = Process::spawn(program, Pipes { stdout: theirs.into(), ..pipes })?;
         let stop = CancellationToken::new();
         let (python, stopped) = (program.words[0].clone(), stop.clone());

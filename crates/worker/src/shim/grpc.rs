@@ -3,17 +3,16 @@
 
 use std::path::Path;
 
-use flame_core::{Payload, TaskId};
-use flame_wire::endpoint::MAX_MESSAGE;
+use flame_core::TaskId;
 use flame_wire::frame::TaskResult;
 use flame_wire::native::to_instance::Message;
 use flame_wire::status::is_disconnection;
 use flame_wire::v1::instance_client::InstanceClient;
-use flame_wire::v1::{EmptyRequest, TaskContext};
+use flame_wire::v1::{EmptyRequest, ExecutorAttributes, TaskContext};
 use tokio::time::{Instant, timeout};
 use tonic::transport::{Channel, Endpoint};
 
-use super::{Conversation, End, LEAVE_LIMIT, Messages};
+use super::{Conversation, End, LEAVE_LIMIT, Messages, replies, tasks_of};
 use crate::instance::Event;
 
 pub(super) async fn serve(conversation: &Conversation, socket: &Path, mut messages: Messages) -> End {
@@ -21,11 +20,11 @@ pub(super) async fn serve(conversation: &Conversation, socket: &Path, mut messag
         return End::Disconnected;
     };
     let Ok(channel) = endpoint.connect().await else { return End::Disconnected };
-    let mut service = InstanceClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
+    let mut service = InstanceClient::new(channel.clone());
 
     let context = conversation.enter.context.clone().unwrap_or_default();
     let session_id = context.session_id.clone();
-    let refusal = match service.on_session_enter(context).await.map(tonic::Response::into_inner) {
+    let refusal = match replies::enter(&channel, context).await.map(|reply| noted(conversation, reply)) {
         Ok(result) => (result.return_code != 0).then(|| result.message.unwrap_or_default()),
         Err(status) if is_disconnection(&status) => return End::Disconnected,
         Err(status) => Some(status.message().into()),
@@ -39,17 +38,10 @@ pub(super) async fn serve(conversation: &Conversation, socket: &Path, mut messag
     while let Some(Some(message)) = conversation.gone.run_until_cancelled(messages.recv()).await {
         match message {
             Message::Work(work) => {
-                let tasks = work
-                    .run
-                    .and_then(|run| run.unpack::<Payload>().ok())
-                    .into_iter()
-                    .flat_map(|run| run.into_tasks());
-                for (turn, (id, input)) in (work.first_turn..).zip(tasks) {
+                for (turn, id, input) in tasks_of(work) {
                     let context =
                         TaskContext { task_id: id.to_string(), session_id: session_id.clone(), input };
-                    if conversation.board.claim(turn)
-                        && !invoke(conversation, &mut service, id, context).await
-                    {
+                    if conversation.board.claim(turn) && !invoke(conversation, &channel, id, context).await {
                         return End::Disconnected;
                     }
                 }
@@ -64,15 +56,20 @@ pub(super) async fn serve(conversation: &Conversation, socket: &Path, mut messag
     End::Disconnected
 }
 
+fn noted<T>(conversation: &Conversation, (result, change): (T, Option<ExecutorAttributes>)) -> T {
+    if let Some(change) = change.filter(|change| *change != ExecutorAttributes::default()) {
+        conversation.events.send(Event::Attributes(change));
+    }
+    result
+}
+
 /// Says whether the service answered.
-async fn invoke(
-    conversation: &Conversation,
-    service: &mut InstanceClient<Channel>,
-    id: TaskId,
-    context: TaskContext,
-) -> bool {
+async fn invoke(conversation: &Conversation, channel: &Channel, id: TaskId, context: TaskContext) -> bool {
     let began = Instant::now();
-    let (output, error) = match service.on_task_invoke(context).await.map(tonic::Response::into_inner) {
+    let (output, error) = match replies::invoke(channel, context)
+        .await
+        .map(|reply| noted(conversation, reply))
+    {
         Ok(result) if result.return_code == 0 => (result.output, None),
         Ok(result) => {
             (None, Some(result.message.unwrap_or_else(|| "Task failed with state <Failed>".into())))

@@ -2,23 +2,26 @@
 
 mod grpc;
 mod native;
+mod remote;
+mod replies;
 
-use std::path::PathBuf;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use flame_core::{Application, SessionInfo};
+use flame_core::{Payload, TaskId, split_name};
 use flame_wire::board::Board;
-use flame_wire::native::{Enter, to_instance};
+use flame_wire::native::{Enter, Work, to_instance};
 use flame_wire::v1;
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::instance::{Event, Events};
-use crate::launch::Places;
+use crate::instance::{Assignment, Event, Events};
 
 /// From the process's start to its socket. Entering the session has no limit, since it may load a model.
 const CONNECT_LIMIT: Duration = Duration::from_secs(300);
@@ -36,14 +39,23 @@ pub(crate) enum End {
     },
 }
 
+pub(crate) struct Sockets {
+    pub native: UnixListener,
+    pub grpc: PathBuf,
+    /// What connects is a microVM's bridge, which cannot share the board.
+    pub is_remote: bool,
+}
+
 pub(crate) struct Shim {
-    listener: UnixListener,
-    grpc_socket: PathBuf,
+    sockets: Sockets,
+    messages: Messages,
     conversation: Conversation,
 }
 
 struct Conversation {
     enter: Enter,
+    /// For a remote instance: how many more tasks it may be running.
+    slots: Semaphore,
     board: Arc<Board>,
     events: Events,
     sender: mpsc::UnboundedSender<to_instance::Message>,
@@ -61,65 +73,96 @@ impl Conversation {
     }
 }
 
+/// Each task with its turn.
+fn tasks_of(work: Work) -> impl Iterator<Item = (u64, TaskId, Payload)> {
+    let tasks =
+        work.run.and_then(|run| run.unpack::<Payload>().ok()).into_iter().flat_map(|run| run.into_tasks());
+    (work.first_turn..).zip(tasks).map(|(turn, (id, input))| (turn, id, input))
+}
+
+/// With the names that the instance's own tenant uses.
+pub(crate) fn enter(Assignment { application, session, .. }: &Assignment) -> Enter {
+    let spec = v1::ApplicationSpec::from(application.spec.clone());
+    let application = v1::ApplicationContext {
+        name: split_name(&application.name).1.into(),
+        shim: spec.shim,
+        image: spec.image,
+        command: spec.command,
+        working_directory: spec.working_directory,
+        url: spec.url,
+        installer: spec.installer,
+    };
+    let context = v1::SessionContext {
+        session_id: split_name(&session.id).1.into(),
+        tokens: session.spec.tokens.clone(),
+        batch_size: session.spec.batch_size.max(1),
+        application: Some(application),
+        common_data: session.spec.common_data.clone(),
+    };
+    Enter { context: Some(context), concurrency: session.spec.concurrency }
+}
+
+/// The socket that is at this path itself. An instance could put a link there, to any socket of the worker's.
+fn pin_socket(path: &Path) -> Option<(std::fs::File, PathBuf)> {
+    let file = std::fs::File::options()
+        .read(true)
+        .custom_flags(nix::libc::O_PATH | nix::libc::O_NOFOLLOW)
+        .open(path)
+        .ok()?;
+    let pinned = format!("/proc/self/fd/{}", file.as_raw_fd()).into();
+    file.metadata().ok()?.file_type().is_socket().then_some((file, pinned))
+}
+
 impl Shim {
-    pub fn listen(
-        places: &Places,
-        application: &Application,
-        session: &SessionInfo,
+    pub fn new(
+        sockets: Sockets,
+        enter: Enter,
         events: Events,
         gone: &CancellationToken,
         is_ready: &CancellationToken,
     ) -> Result<Self> {
-        let spec = v1::ApplicationSpec::from(application.spec.clone());
-        let application = v1::ApplicationContext {
-            name: application.name.clone(),
-            shim: spec.shim,
-            image: spec.image,
-            command: spec.command,
-            working_directory: spec.working_directory,
-            url: spec.url,
-            installer: spec.installer,
-        };
-        let context = v1::SessionContext {
-            session_id: session.id.clone(),
-            application: Some(application),
-            common_data: session.spec.common_data.clone(),
-        };
+        let (sender, messages) = mpsc::unbounded_channel();
         let conversation = Conversation {
-            enter: Enter { context: Some(context), concurrency: session.spec.concurrency },
+            slots: Semaphore::new(enter.concurrency.max(1) as usize),
+            enter,
             board: Arc::new(Board::create().context("cannot make the instance's shared memory")?),
             events,
-            sender: mpsc::unbounded_channel().0,
+            sender,
             gone: gone.clone(),
             is_ready: is_ready.clone(),
         };
-        let listener = UnixListener::bind(&places.native_socket)
-            .with_context(|| format!("cannot listen on {}", places.native_socket.display()))?;
-        Ok(Self { listener, grpc_socket: places.grpc_socket.clone(), conversation })
+        Ok(Self { sockets, messages, conversation })
+    }
+
+    pub fn handles(&self) -> (Arc<Board>, mpsc::UnboundedSender<to_instance::Message>) {
+        (self.conversation.board.clone(), self.conversation.sender.clone())
     }
 
     pub async fn serve(self) -> End {
-        let Self { listener, grpc_socket, mut conversation } = self;
-        let messages;
-        (conversation.sender, messages) = mpsc::unbounded_channel();
+        let Self { sockets: Sockets { native: listener, grpc, is_remote }, messages, conversation } = self;
         let listens = async {
             let mut pause = Duration::from_millis(1);
-            while UnixStream::connect(&grpc_socket).await.is_err() {
+            loop {
+                if let Some((file, path)) = pin_socket(&grpc)
+                    && UnixStream::connect(&path).await.is_ok()
+                {
+                    return (file, path);
+                }
                 sleep(pause).await;
                 pause = (pause * 2).min(Duration::from_millis(20));
             }
         };
         let connected = tokio::select! {
             biased;
-            Ok((socket, _)) = listener.accept() => Some(socket),
-            () = listens => None,
+            Ok((socket, _)) = listener.accept() => Ok(socket),
+            pinned = listens => Err(pinned),
             () = conversation.gone.cancelled() => return End::Disconnected,
             () = sleep(CONNECT_LIMIT) => return End::NeverConnected,
         };
         drop(listener);
         match connected {
-            Some(socket) => native::serve(&conversation, socket, messages).await,
-            None => grpc::serve(&conversation, &grpc_socket, messages).await,
+            Ok(socket) => native::serve(&conversation, socket, messages, is_remote).await,
+            Err((_pin, path)) => grpc::serve(&conversation, &path, messages).await,
         }
     }
 }

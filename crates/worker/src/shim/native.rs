@@ -13,29 +13,44 @@ use tokio::time::{sleep, timeout};
 use super::{Conversation, End, LEAVE_LIMIT, Messages};
 use crate::instance::Event;
 
-pub(super) async fn serve(conversation: &Conversation, mut socket: UnixStream, messages: Messages) -> End {
-    if frame::send_descriptors(&socket, &[conversation.board.descriptor()]).is_err() {
+pub(super) async fn serve(
+    conversation: &Conversation,
+    mut socket: UnixStream,
+    messages: Messages,
+    is_remote: bool,
+) -> End {
+    if !is_remote && frame::send_descriptors(&socket, &[conversation.board.descriptor()]).is_err() {
         return End::Disconnected;
     }
-    let _ = conversation.sender.send(to_instance::Message::Enter(conversation.enter.clone()));
+
     let (reader, writer) = socket.split();
+    let enter = to_instance::Message::Enter(conversation.enter.clone());
+    let tell = async {
+        if !is_remote {
+            return write(writer, enter, messages).await;
+        }
+        let (guest, metered) = tokio::sync::mpsc::unbounded_channel();
+        tokio::join!(write(writer, enter, metered), super::remote::meter(conversation, messages, guest)).0
+    };
     tokio::select! {
-        end = read(conversation, Frames { reader, buffer: BytesMut::new() }) => end,
-        end = write(writer, messages) => end,
+        end = read(conversation, Frames { reader, buffer: BytesMut::new() }, is_remote) => end,
+        end = tell => end,
     }
 }
 
 /// After a failed write it waits for ever, so that what the instance last sent is still read.
-async fn write(mut writer: WriteHalf<'_>, mut messages: Messages) -> End {
-    while let Some(message) = messages.recv().await {
+async fn write(mut writer: WriteHalf<'_>, first: to_instance::Message, mut messages: Messages) -> End {
+    let mut next = Some(first);
+    while let Some(message) = next {
         if writer.write_all(&frame::encode(&ToInstance { message: Some(message) })).await.is_err() {
             break;
         }
+        next = messages.recv().await;
     }
     std::future::pending().await
 }
 
-async fn read(conversation: &Conversation, mut frames: Frames<'_>) -> End {
+async fn read(conversation: &Conversation, mut frames: Frames<'_>, is_remote: bool) -> End {
     let events = &conversation.events;
     while let Some(message) = frames.next(conversation).await {
         match message {
@@ -49,6 +64,12 @@ async fn read(conversation: &Conversation, mut frames: Frames<'_>) -> End {
                 }
             },
             from_instance::Message::Results(results) => {
+                if is_remote {
+                    let mut rest = results.clone();
+                    conversation
+                        .slots
+                        .add_permits(std::iter::from_fn(|| frame::TaskResult::read(&mut rest).ok()).count());
+                }
                 events.send_within_budget(results.len(), |permit| Event::Results(results, permit)).await;
             }
             from_instance::Message::Partial(partial) if partial.data.len() <= flame_core::MAX_PAYLOAD => {
@@ -57,6 +78,14 @@ async fn read(conversation: &Conversation, mut frames: Frames<'_>) -> End {
             from_instance::Message::Partial(_) => {}
             from_instance::Message::Bell(_) => events.send(Event::Bell),
             from_instance::Message::Waiting(waiting) => events.send(Event::Waiting(waiting)),
+            from_instance::Message::Attributes(change) => {
+                if [&change.publish, &change.retract]
+                    .iter()
+                    .all(|keys| flame_core::check_affinity(keys).is_ok())
+                {
+                    events.send(Event::Attributes(change));
+                }
+            }
             from_instance::Message::Left(_) => return End::Left { exits: true },
         }
     }
