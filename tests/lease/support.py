@@ -54,7 +54,7 @@ def begin(session, function, input=None):
 
 @contextmanager
 def mock_server(answer, host="127.0.0.1", tls=None):
-    """Serves GETs with `answer(handler)` on loopback, and records their paths."""
+    """Serves GETs and POSTs with `answer(handler)` on loopback, and records their paths."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
@@ -63,6 +63,8 @@ def mock_server(answer, host="127.0.0.1", tls=None):
                 answer(self)
             except ConnectionError:
                 return
+
+        do_POST = do_GET
 
         def reply(self, status, body=b"", **headers):
             self.send_response(status)

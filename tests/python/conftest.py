@@ -10,7 +10,7 @@ def register(cluster):
     """Registers one of the test services under a new name, and removes it with its sessions afterwards."""
     names = []
 
-    def register(script, *arguments, **attributes):
+    def register(script, /, *arguments, **attributes):
         names.append(flamepy.util.short_name("service"))
         flamepy.register_application(names[-1], {**application(script, *arguments), **attributes})
         return names[-1]

@@ -71,7 +71,16 @@ def test_only_open_session_keeps_the_servers_codes(app):
 
 @pytest.mark.parametrize(
     "option",
-    [{"common_data": "text"}, {"retries": -1}, {"timeout": 0}, {"idle_timeout": "1"}, {"priority": 0.5}],
+    [
+        {"common_data": "text"},
+        {"retries": -1},
+        {"timeout": 0},
+        {"idle_timeout": "1"},
+        {"priority": 0.5},
+        {"batch_size": -2},
+        {"isolation": True},
+        {"tokens": ["a"]},
+    ],
 )
 def test_a_bad_option_is_named(app, option):
     error = refusal(flamepy.create_session, app, **option)

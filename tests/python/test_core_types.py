@@ -35,7 +35,7 @@ def test_the_top_level_leaves_out_what_belongs_to_core():
 
 
 def test_an_application_is_built_from_positional_fields():
-    names = [field.name for field in dataclasses.fields(flamepy.Application)]
+    names = [field.name for field in dataclasses.fields(flamepy.Application) if not field.kw_only]
     assert names[:6] == ["id", "name", "state", "creation_time", "shim", "image"]
     assert names[-1] == "installer"
 

@@ -55,8 +55,8 @@ class TaskFuture(futures.Future[T]):
         self._lane: Lane | None = None
         self._ticket = 0
 
-    def _submit(self, lane: Lane, data: bytes | None) -> None:
-        self._ticket = lane.submit(data, self)
+    def _submit(self, lane: Lane, data: bytes | None, affinity: list[bytes] | None = None) -> None:
+        self._ticket = lane.submit(data, self, affinity)
         self._lane = lane
         # Another thread may have cancelled it before there was a task to stop.
         if self._state is CANCELLED_AND_NOTIFIED:

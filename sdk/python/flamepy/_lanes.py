@@ -45,7 +45,7 @@ class Lane:
         self._drainers: list[threading.Event] = []
         _lanes.add(self)
 
-    def submit(self, data: bytes | None, receiver: Receiver) -> int:
+    def submit(self, data: bytes | None, receiver: Receiver, affinity: list[bytes] | None = None) -> int:
         """The task's ticket. It waits only while the cluster is too far behind."""
         try:
             while True:
@@ -56,7 +56,7 @@ class Lane:
                     native = self._native or self._open()
                     if not self._receivers:
                         _busy.add(self)
-                    ticket = native.try_submit(data)
+                    ticket = native.try_submit_near(data, affinity) if affinity else native.try_submit(data)
                     if ticket is not None:
                         self._receivers[ticket] = receiver
                         return ticket

@@ -33,6 +33,8 @@ class Commands(flamepy.FlameService):
         self.session = context
         if context.common_data() == b"refuse":
             raise RuntimeError("no model here")
+        if context.common_data() == b"publish":
+            context.publish(f"entered {os.getpid()}")
 
     def on_session_leave(self):
         if (data := self.session.common_data() or b"").startswith(b"/"):
@@ -61,6 +63,17 @@ class Commands(flamepy.FlameService):
         application = dataclasses.asdict(self.session.application)
         common_data = self.session.common_data().decode()
         return json.dumps([self.task.task_id, self.task.session_id, common_data, application]).encode()
+
+    def given(self, variable):
+        return json.dumps([self.session.tokens, self.session.batch_size, os.environ.get(variable)]).encode()
+
+    def advertise(self, how, key):
+        getattr(self.task, how)(key)
+        return self.pid()
+
+    def hold_and_tell(self, gate):
+        self.hold(gate)
+        return self.pid()
 
     def fail(self, how):
         raise {

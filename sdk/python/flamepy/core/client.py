@@ -16,6 +16,7 @@ from flamepy._futures import TaskFuture
 from flamepy._informed import InformedFuture
 from flamepy._lanes import Lane
 from flamepy._link import Link
+from flamepy._records import Affinity, affinity_keys
 from flamepy.core.types import (
     Application,
     ApplicationAttributes,
@@ -23,6 +24,7 @@ from flamepy.core.types import (
     FlameClientTls,
     FlameError,
     FlameErrorCode,
+    Isolation,
     ResourceRequirement,
     SessionAttributes,
     SessionID,
@@ -45,9 +47,9 @@ _OPEN_CODES = {
 class Connection:
     """A connection to one cluster, for any number of threads. It survives restarts and forks."""
 
-    def __init__(self, addr: str | None = None) -> None:
+    def __init__(self, addr: str | None = None, tls_config: FlameClientTls | None = None) -> None:
         """Without an address: the configured cluster, else the local one."""
-        self._link = Link(addr)
+        self._link = Link(addr, tls_config.ca_file if tls_config else None)
         endpoint = self._client.endpoint()
         self.addr = addr or endpoint
 
@@ -55,7 +57,7 @@ class Connection:
     def connect(cls, addr: str, tls_config: FlameClientTls | None = None) -> Connection:
         if not addr:
             raise FlameError(FlameErrorCode.INVALID_CONFIG, "address cannot be empty")
-        return cls(addr)
+        return cls(addr, tls_config)
 
     @property
     def _client(self) -> _native.Client:
@@ -168,6 +170,9 @@ class Session:
         completion_time: datetime | None,
         common_data: bytes | None = None,
         events: list[Event] | None = None,
+        *,
+        isolation: Isolation = "none",
+        network: bool = False,
     ) -> None:
         self.connection = connection
         self.id = id
@@ -180,6 +185,8 @@ class Session:
         self.failed = failed
         self.completion_time = completion_time
         self.events = events or []
+        self.isolation = isolation
+        self.network = network
         self.mutex = threading.Lock()
         self._common_data = common_data
         self._known_lane: Lane | None = None
@@ -200,27 +207,37 @@ class Session:
     def common_data(self) -> bytes | None:
         return self._common_data
 
-    def run(self, input_data: bytes, informer: TaskInformer | None = None) -> Future[bytes | None]:
-        """Submits a task without waiting for the cluster. Cancelling the future stops the task."""
+    def run(
+        self, input_data: bytes, informer: TaskInformer | None = None, *, affinity: Affinity | None = None
+    ) -> Future[bytes | None]:
+        """Submits a task without waiting for the cluster. Cancelling the future stops the task.
+
+        With `affinity`, a key or several, it prefers an instance that has published them.
+        """
         if informer is not None:
-            task_id = int(self.create_task(input_data).id)
+            task_id = int(self.create_task(input_data, affinity=affinity).id)
             return InformedFuture(self.connection._client, self.id, task_id, informer)
         if not isinstance(input_data, bytes):
             raise _not_bytes()
         future: TaskFuture[bytes | None] = TaskFuture()
-        future._submit(self._known_lane or self._lane, input_data)
+        future._submit(
+            self._known_lane or self._lane, input_data, None if affinity is None else affinity_keys(affinity)
+        )
         return future
 
-    def invoke(self, input_data: bytes, informer: TaskInformer | None = None) -> bytes | None:
+    def invoke(
+        self, input_data: bytes, informer: TaskInformer | None = None, *, affinity: Affinity | None = None
+    ) -> bytes | None:
         """Runs a task, and returns its output."""
-        return self.run(input_data, informer).result()
+        return self.run(input_data, informer, affinity=affinity).result()
 
-    def create_task(self, input_data: bytes) -> Task:
+    def create_task(self, input_data: bytes, *, affinity: Affinity | None = None) -> Task:
         """Submits a task, and waits until it is durable."""
         if not isinstance(input_data, bytes):
             raise _not_bytes()
+        keys = [] if affinity is None else affinity_keys(affinity)
         with attempting("create task"):
-            return _records.task(self.id, self._flushed().create_task(self.id, input_data))
+            return _records.task(self.id, self._flushed().create_task(self.id, input_data, keys))
 
     def get_task(self, task_id: TaskID) -> Task:
         with attempting("get task"):
@@ -231,6 +248,15 @@ class Session:
 
     def watch_task(self, task_id: TaskID, timeout: float | None = None) -> TaskWatcher:
         return TaskWatcher(self, task_id, timeout)
+
+    def suspend(self) -> None:
+        """Starts no more tasks. Running ones finish, instances leave, and the rest wait for `resume`."""
+        with attempting("suspend session"):
+            self._flushed().suspend_session(self.id)
+
+    def resume(self) -> None:
+        with attempting("resume session"):
+            self.connection._client.resume_session(self.id)
 
     def close(self, *, force: bool = False) -> None:
         """Cancels the tasks that have not started. Without `force`, it refuses while one is running."""
@@ -330,15 +356,22 @@ def create_session(
     priority: int = 0,
     concurrency: int = 1,
     idle_timeout: float | None = None,
+    isolation: Isolation = "none",
+    network: bool = False,
+    tokens: dict[str, str] | None = None,
 ) -> Session:
-    """Opens a new session. `batch_size` is accepted and has no effect.
+    """Opens a new session.
 
     Args:
+        batch_size: instances start in gangs of this many, or not at all.
         retries: further attempts for a task that fails, crashes or times out.
         timeout: seconds that one attempt may run before it is stopped.
         priority: sessions with a higher number get instances first.
         concurrency: tasks at once in one instance of an `async def` service.
         idle_timeout: makes it a lease, which has one instance and ends after this many idle seconds.
+        isolation: "sandbox" or "microvm", to have more than the application asks for.
+        network: lets isolated instances make outbound connections.
+        tokens: credentials for the instances, which no reply shows.
     """
     attrs = SessionAttributes(
         *(application, session_id, common_data, min_instances, max_instances, batch_size, resreq),
@@ -347,6 +380,9 @@ def create_session(
         priority=priority,
         concurrency=concurrency,
         idle_timeout=idle_timeout,
+        isolation=isolation,
+        network=network,
+        tokens=tokens,
     )
     return ConnectionInstance.instance().create_session(attrs)
 

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import os
 from collections.abc import Awaitable, Coroutine
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from flamepy import _instance
-from flamepy._failures import message_of
+from flamepy import _instance, _native
+from flamepy._failures import attempting, message_of
+from flamepy._records import affinity_keys
 from flamepy.core.types import FlameError, FlameErrorCode
 
 FLAME_INSTANCE_ENDPOINT = _instance.GRPC_SOCKET
 
 _STOP_GRACE_SECONDS = 5
+
+# The connection of the service that this process runs, if that is on the native protocol.
+_worker: _native.Instance | None = None
 
 
 @dataclass
@@ -25,18 +29,37 @@ class ApplicationContext:
     url: str | None = None
 
 
+class _Advertiser:
+    def publish(self, *keys: bytes | str) -> None:
+        """Makes tasks that have these keys as their affinity prefer this instance."""
+        _advertise(affinity_keys(keys), [])
+
+    def retract(self, *keys: bytes | str) -> None:
+        """Undoes `publish`."""
+        _advertise([], affinity_keys(keys))
+
+
+def _advertise(publish: list[bytes], retract: list[bytes]) -> None:
+    if _worker:
+        with attempting("change the instance's affinity"):
+            _worker.advertise(publish, retract)
+
+
 @dataclass
-class SessionContext:
+class SessionContext(_Advertiser):
     _common_data: bytes | None
     session_id: str
     application: ApplicationContext
+    _: KW_ONLY
+    tokens: dict[str, str] = field(default_factory=dict, repr=False)
+    batch_size: int = 1
 
     def common_data(self) -> bytes | None:
         return self._common_data
 
 
 @dataclass
-class TaskContext:
+class TaskContext(_Advertiser):
     task_id: str
     session_id: str
     input: bytes | None
@@ -60,8 +83,11 @@ class FlameService:
 
 def run(service: FlameService) -> None:
     """Serves the session that this process was started for, and blocks until it is over."""
+    global _worker
     if os.environ.get(_instance.NATIVE_SOCKET):
-        _instance.Instance().serve(_NativeHandler(service))
+        instance = _instance.Instance()
+        _worker = instance.native
+        instance.serve(_NativeHandler(service))
     else:
         FlameInstanceServer(service).start()
 
@@ -80,9 +106,12 @@ class _NativeHandler:
             session["working_directory"],
             session["url"],
         )
-        return self._service.on_session_enter(
-            SessionContext(session["common_data"], self._session_id, application)
+        context = SessionContext(
+            *(session["common_data"], self._session_id, application),
+            tokens=session["tokens"],
+            batch_size=session["batch_size"],
         )
+        return self._service.on_session_enter(context)
 
     def invoke(self, task: int, data: bytes | None) -> Any:
         return self._service.on_task_invoke(TaskContext(str(task), self._session_id, data))
@@ -106,7 +135,11 @@ class FlameInstanceServicer:
                 for name in ("image", "command", "working_directory", "url")
             )
             application = ApplicationContext(request.application.name, *fields)
-            session = SessionContext(_optional(request, "common_data"), request.session_id, application)
+            session = SessionContext(
+                *(_optional(request, "common_data"), request.session_id, application),
+                tokens=dict(request.tokens),
+                batch_size=request.batch_size or 1,
+            )
             _completed(self._service.on_session_enter(session))
         except Exception as error:
             return types_pb2.Result(return_code=-1, message=message_of(error))
@@ -171,8 +204,8 @@ class FlameInstanceServer:
         self._server.start()
 
 
-def _optional(message: Any, field: str) -> Any:
-    return getattr(message, field) if message.HasField(field) else None
+def _optional(message: Any, name: str) -> Any:
+    return getattr(message, name) if message.HasField(name) else None
 
 
 def _completed(result: object) -> object:

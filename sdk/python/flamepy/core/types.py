@@ -7,7 +7,7 @@ import re
 from dataclasses import KW_ONLY, dataclass, field
 from datetime import datetime
 from enum import IntEnum
-from typing import Any
+from typing import Any, Literal
 
 from flamepy import _native
 
@@ -18,6 +18,7 @@ Message = bytes
 TaskInput = bytes
 TaskOutput = bytes
 CommonData = bytes
+Isolation = Literal["none", "sandbox", "microvm"]
 
 DEFAULT_FLAME_CONF = "flame.yaml"
 DEFAULT_FLAME_ENDPOINT = "http://127.0.0.1:8080"
@@ -31,6 +32,8 @@ _NAME_CHARACTERS = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz01234567
 class SessionState(IntEnum):
     OPEN = 0
     CLOSED = 1
+    SUSPENDING = 2
+    SUSPENDED = 3
 
 
 class TaskState(IntEnum):
@@ -49,6 +52,9 @@ class ApplicationState(IntEnum):
 class Shim(IntEnum):
     HOST = 0
     WASM = 1
+    # Clear of the numbers that `flame.v1.Shim` has or may get.
+    STDIO = 100
+    HTTP = 101
 
 
 class FlameErrorCode(IntEnum):
@@ -163,6 +169,9 @@ class SessionAttributes:
     priority: int = 0
     concurrency: int = 1
     idle_timeout: float | None = None
+    isolation: Isolation = "none"
+    network: bool = False
+    tokens: dict[str, str] | None = field(default=None, repr=False)
 
 
 @dataclass
@@ -187,6 +196,12 @@ class ApplicationAttributes:
     schema: ApplicationSchema | None = None
     url: str | None = None
     installer: str | None = None
+    _: KW_ONLY
+    isolation: Isolation | None = None
+    network: bool | None = None
+    shim_options: dict[str, str] | None = None
+    # Variables of the instances. They read back with empty values.
+    secrets: dict[str, str] | None = field(default=None, repr=False)
 
 
 @dataclass
@@ -212,6 +227,7 @@ class Task:
     output: bytes | None = None
     completion_time: datetime | None = None
     events: list[Event] | None = None
+    affinity: list[bytes] = field(default_factory=list, kw_only=True)
 
     def is_completed(self) -> bool:
         return self.state in (TaskState.SUCCEED, TaskState.FAILED, TaskState.CANCELLED)

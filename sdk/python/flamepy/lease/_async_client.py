@@ -25,7 +25,7 @@ class AsyncClient:
 
     def __init__(self, *, base_url: str | None = None, api_key: str | None = None) -> None:
         endpoint = find_endpoint(base_url, api_key)
-        self.base_url = endpoint.url
+        self.base_url = ",".join(endpoint.urls)
         self._connections = AsyncConnections(endpoint)
         self.sessions = AsyncSessions(self._connections)
         self.tasks = AsyncTasks(self._connections)

@@ -22,12 +22,14 @@ class Client:
     """Calls apps over HTTP, from any number of threads.
 
     The address is `base_url`, else FLAME_HTTP_ENDPOINT, else that of the configured or local cluster.
-    The key is `api_key`, else FLAME_API_KEY, else the local cluster's if the address is on this machine.
+    It may be a comma-separated list of managers.
+    The key is `api_key`, else FLAME_API_KEY. Without one it presents the configured certificate, else
+    the local cluster's key if the address is on this machine.
     """
 
     def __init__(self, *, base_url: str | None = None, api_key: str | None = None) -> None:
         endpoint = find_endpoint(base_url, api_key)
-        self.base_url = endpoint.url
+        self.base_url = ",".join(endpoint.urls)
         self._connections = Connections(endpoint)
         self.sessions = Sessions(self._connections)
         self.tasks = Tasks(self._connections)

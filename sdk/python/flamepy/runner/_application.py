@@ -14,9 +14,16 @@ from typing import TYPE_CHECKING, Any
 from flamepy._dispatch import log
 from flamepy._failures import attempting, call_error
 from flamepy._native import Client, NativeError
+from flamepy._records import ISOLATIONS
 from flamepy.core.cache import delete_objects
 from flamepy.core.client import ConnectionInstance
-from flamepy.core.types import DEFAULT_FLAME_RUNNER_TEMPLATE, FlameContext, FlameError, FlameErrorCode
+from flamepy.core.types import (
+    DEFAULT_FLAME_RUNNER_TEMPLATE,
+    FlameContext,
+    FlameError,
+    FlameErrorCode,
+    Isolation,
+)
 from flamepy.runner import _environment, _workspace
 from flamepy.runner._workspace import CALLER_VARIABLE, OWN_PYTHON, PACKAGE_VARIABLE, Workspace
 
@@ -33,10 +40,13 @@ _projects: dict[str, Project] = {}
 class Application:
     """`is_ours` once this object has registered it, rather than found it."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, isolation: Isolation, network: bool) -> None:
         self.name = name
         self.is_ours = False
-        self._variables: dict[str, str] = {}
+        self._isolation = isolation
+        self._network = network
+        # As it was registered or found.
+        self._spec: dict[str, Any] = {}
         self._storage: StorageBackend | None = None
 
     def start(self, fail_if_exists: bool, dependencies: Sequence[str], python_version: str | None) -> None:
@@ -47,7 +57,8 @@ class Application:
             return
         if fail_if_exists or not found:
             raise FlameError(FlameErrorCode.ALREADY_EXISTS, f"Application '{self.name}' already exists")
-        self._variables = found["spec"]["environments"]
+        self._spec = found["spec"]
+        self._check_isolation()
         if found["owner"] and not (self._runs_here() or self.name in _projects or is_instance()):
             log.warning(
                 "flame: another Runner is named %s, so tasks import its modules, not these", self.name
@@ -55,8 +66,10 @@ class Application:
 
     def workspace(self) -> Workspace:
         """The code as it is now, for a new session; on the local cluster, the variables too."""
-        is_local = _is_local() or _workspace.entered.environment is not None
-        environment = _environment.for_session(self._variables) if is_local else None
+        environment = None
+        if not self._is_isolated and (_is_local() or _workspace.entered.environment is not None):
+            decided = [name for name, value in self._variables.items() if value]
+            environment = _environment.for_session([*decided, *self._spec["secrets"]])
         return dataclasses.replace(self._code(), environment=environment)
 
     def remove(self) -> None:
@@ -66,6 +79,25 @@ class Application:
             delete_objects(f"{self.name}/*")
         self._delete_package()
         self.is_ours = False
+
+    @property
+    def _variables(self) -> dict[str, str]:
+        variables: dict[str, str] = self._spec["environments"]
+        return variables
+
+    @property
+    def _is_isolated(self) -> bool:
+        return bool(self._spec["isolation"] != "none")
+
+    def _check_isolation(self) -> None:
+        """Joining an application must not run this Runner's code with less than it asked for."""
+        is_weaker = ISOLATIONS.index(self._spec["isolation"]) < ISOLATIONS.index(self._isolation)
+        if is_weaker or (self._isolation != "none" and self._spec["network"] and not self._network):
+            raise FlameError(
+                FlameErrorCode.ALREADY_EXISTS,
+                f"Application '{self.name}' already exists, and is less isolated than this Runner asks for; "
+                "use another name",
+            )
 
     def _code(self) -> Workspace:
         if self._runs_here():
@@ -81,7 +113,8 @@ class Application:
             )
         if caller := self._variables.get(CALLER_VARIABLE):
             return Workspace.decode(caller)
-        return _workspace.entered
+        # The directory of a caller on the local cluster does not exist for an isolated instance.
+        return Workspace() if self._is_isolated and _workspace.entered.directory else _workspace.entered
 
     def _runs_here(self) -> bool:
         is_same_python = self._variables.get("FLAME_PYTHON") == sys.executable
@@ -90,14 +123,15 @@ class Application:
     def _register(self, dependencies: Sequence[str], python_version: str | None) -> bool:
         """False if somebody else was quicker."""
         context = FlameContext()
-        spec = self._from_template(context.runner.template or DEFAULT_FLAME_RUNNER_TEMPLATE)
-        variables = self._variables = spec["environments"]
+        spec = self._spec = self._from_template(context.runner.template or DEFAULT_FLAME_RUNNER_TEMPLATE)
+        variables = self._variables
         version = python_version or variables.get("FLAME_PYTHON_VERSION", OWN_PYTHON)
         variables["FLAME_PYTHON_VERSION"] = version
         is_standard = (spec["installer"] or "").lower() == "python" and spec["arguments"][-2:] == _RUNPY
-        if is_standard and _is_local():
+        is_beside_caller = is_standard and not self._is_isolated and _is_local()
+        if is_beside_caller:
             variables.update(_environment.for_application() | variables)
-        if is_standard and _is_local() and _minor(version) == OWN_PYTHON:
+        if is_beside_caller and _minor(version) == OWN_PYTHON:
             variables.update(_own_interpreter() | variables)
             if not dependencies and not context.package:
                 variables[CALLER_VARIABLE] = Workspace.of_this_process().encode()
@@ -123,6 +157,10 @@ class Application:
             )
         spec: dict[str, Any] = found["spec"]
         spec["description"] = f"Runner application: {self.name}"
+        spec["isolation"] = max(spec["isolation"], self._isolation, key=ISOLATIONS.index)
+        spec["network"] = self._network or (spec["network"] and self._isolation == "none")
+        # Their values cannot be read, so they cannot be copied.
+        spec["secrets"] = {}
         if directory := spec["working_directory"]:
             spec["working_directory"] = f"{directory}/{self.name}"
         return spec

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable
 
 # None stands for the value that the instance already has.
 Environment = dict[str, str | None]
@@ -30,10 +30,10 @@ def for_application() -> dict[str, str]:
     return {name: os.environ.get(name, "") for name in _READ_AT_START}
 
 
-def for_session(of_application: Mapping[str, str]) -> Environment:
+def for_session(of_application: Iterable[str]) -> Environment:
     """This process's as they are now, except where the worker or the application decides."""
     own: Environment = {name: value for name, value in os.environ.items() if not _is_the_worker_s(name)}
-    return own | {name: None for name, value in of_application.items() if value}
+    return own | dict.fromkeys(of_application)
 
 
 def adopt(environment: Environment) -> None:
@@ -45,4 +45,5 @@ def adopt(environment: Environment) -> None:
 
 
 def _is_the_worker_s(name: str) -> bool:
+    """Flame's own include the credentials, of which the caller and the instance each keep theirs."""
     return name in _SET_BY_WORKER or name.startswith(("FLAME_", "_FLAME_"))

@@ -15,7 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 from flamepy._dispatch import dispatcher
 from flamepy._failures import PICKLED_ERROR, Outcome, pickled_error, task_error
 from flamepy.core._cache.tables import is_instance
-from flamepy.core.types import ResourceRequirement, short_name
+from flamepy.core.types import Isolation, ResourceRequirement, short_name
 from flamepy.runner._encoding import dumps, take_result
 from flamepy.runner._results import CallFuture
 from flamepy.runner.runner import Runner
@@ -46,10 +46,14 @@ class Executor(futures.Executor):
         retries: int = 0,
         timeout: float | None = None,
         priority: int = 0,
+        isolation: Isolation = "none",
+        network: bool = False,
     ) -> None:
         if max_workers is not None and max_workers <= 0:
             raise ValueError("max_workers must be greater than 0")
-        self._runner = Runner(name or short_name("executor"), dependencies=dependencies)
+        self._runner = Runner(
+            name or short_name("executor"), dependencies=dependencies, isolation=isolation, network=network
+        )
         try:
             self._service = self._runner.service(
                 *(executor, max_workers is None, max_workers or 0, resreq),

@@ -12,9 +12,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from flamepy._dispatch import log
+from flamepy._records import confinement
 from flamepy.core.cache import ObjectRef, put_object
 from flamepy.core.client import Session, open_session
-from flamepy.core.types import FlameError, FlameErrorCode, ResourceRequirement, SessionAttributes, short_name
+from flamepy.core.types import (
+    FlameError,
+    FlameErrorCode,
+    Isolation,
+    ResourceRequirement,
+    SessionAttributes,
+    short_name,
+)
 from flamepy.runner._application import Application, is_instance, logging_errors
 from flamepy.runner._calls import Caller
 from flamepy.runner._echo import Echo
@@ -39,6 +47,8 @@ class Runner:
         fail_if_exists: raise, rather than use an existing application.
         dependencies: requirements to install for the tasks, if the directory has no project file.
         python_version: the tasks' Python, such as "3.12". The default is the caller's.
+        isolation: "sandbox" or "microvm" confines the tasks. The caller still unpickles their results.
+        network: lets isolated tasks make outbound connections.
     """
 
     def __init__(
@@ -47,12 +57,15 @@ class Runner:
         fail_if_exists: bool = False,
         dependencies: Sequence[str] | None = None,
         python_version: str | None = None,
+        *,
+        isolation: Isolation = "none",
+        network: bool = False,
     ) -> None:
         if isinstance(dependencies, str):
             raise TypeError(f"dependencies must be a list of requirements, such as [{dependencies!r}]")
         self._name = name
         self._options = fail_if_exists, list(dependencies or ()), python_version
-        self._application = Application(name)
+        self._application = Application(name, **confinement(isolation, network))
         self._services: set[RunnerService] = set()
         self._started_by: int | None = None
         self._start()

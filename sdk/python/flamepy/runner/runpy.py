@@ -33,7 +33,7 @@ class FlameRunpyService(FlameService):
 
 
 def preload() -> None:
-    """Imports, once in the template, what many instances would each import."""
+    """Imports, before there is a session, what many instances would each import."""
     import asyncio  # noqa: F401
 
     import flamepy._instance_async
@@ -53,4 +53,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    # With no template, as in a sandbox, this process may have been started ahead of its session.
+    preload()
     main()

@@ -11,6 +11,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from flamepy._dispatch import log
+from flamepy.core._cache.errors import CacheError
 from flamepy.core._cache.transport import default_endpoint
 from flamepy.core.cache import ObjectRef, delete_objects, download_object, upload_object
 from flamepy.core.types import FlameError, FlameErrorCode, short_name
@@ -160,8 +161,9 @@ def _failing(action: str, filename: str) -> Iterator[None]:
     except FlameError:
         raise
     except Exception as error:
+        reason = next((it.code for it in (error, error.__cause__) if isinstance(it, CacheError)), None)
         raise FlameError(
-            FlameErrorCode.INTERNAL, f"Failed to {action} package {filename}: {error}"
+            FlameErrorCode.INTERNAL, f"Failed to {action} package {filename}: {error}", reason
         ) from error
 
 

@@ -1,4 +1,4 @@
-"""Running scripts on the cluster, through `flmexec`. It gives no security isolation."""
+"""Running scripts on the cluster, through `flmexec`."""
 
 from __future__ import annotations
 
@@ -11,20 +11,26 @@ from typing import Any
 from flamepy._failures import Outcome
 from flamepy._futures import TaskFuture
 from flamepy.core.client import Session, create_session, open_session
-from flamepy.core.types import FlameError, FlameErrorCode, ResourceRequirement
+from flamepy.core.types import FlameError, FlameErrorCode, Isolation, ResourceRequirement
 
 _APPLICATION = "flmexec"
 
 
 @dataclasses.dataclass(frozen=True)
 class SandboxAttr:
-    """`language` is "python" or "shell", and `runtime` a Python version or a shell's name."""
+    """`language` is "python" or "shell", and `runtime` a Python version or a shell's name.
+
+    Scripts are confined only if `isolation`, or the tenant's minimum, is "sandbox" or "microvm".
+    """
 
     language: str
     runtime: str | None = None
     min_instances: int = 0
     max_instances: int | None = None
     resreq: ResourceRequirement | None = None
+    _: dataclasses.KW_ONLY
+    isolation: Isolation = "none"
+    network: bool = False
 
 
 @dataclasses.dataclass
@@ -42,17 +48,22 @@ class Sandbox:
 
     def __init__(self, session: Session, attr: SandboxAttr) -> None:
         self._session: Session | None = session
-        self._attr = attr
+        self._attr = dataclasses.replace(attr, isolation=session.isolation, network=session.network)
 
     @classmethod
     def create(cls, attr: SandboxAttr) -> Sandbox:
         attr = _normalised(attr)
+        described = dataclasses.asdict(attr)
+        # The session itself says what is in force.
+        del described["isolation"], described["network"]
         session = create_session(
             _APPLICATION,
-            json.dumps(dataclasses.asdict(attr)).encode(),
+            json.dumps(described).encode(),
             min_instances=attr.min_instances,
             max_instances=attr.max_instances,
             resreq=attr.resreq,
+            isolation=attr.isolation,
+            network=attr.network,
         )
         return cls(session, attr)
 

@@ -13,22 +13,43 @@ from typing import Any
 
 from flamepy.core._cache.errors import cache_error
 from flamepy.core._cache.reference import ObjectRef
+from flamepy.core.types import FlameContext
 
 
 def connect(endpoint: str, ca_file: str | None) -> Any:
-    return _connect(endpoint, ca_file, os.getpid())
+    """With the credentials that the native client would use."""
+    from flamepy._addresses import has_tls, is_loopback
+
+    if relay := os.environ.get("FLAME_RELAY"):
+        return _connect(f"grpc://{relay}", "", (), os.getpid())
+    config = FlameContext()._config
+    address, key = endpoint.rpartition("://")[2], os.environ.get("FLAME_API_KEY", "").strip()
+    if has_tls(endpoint):
+        own = {name: config[f"cache_{name}"] or config[name] for name in ("ca_file", "cert_file", "key_file")}
+        files = ca_file or own["ca_file"], own["cert_file"], own["key_file"]
+        return _connect(f"grpc+tls://{address}", key, files, os.getpid())
+    # A reference may name any node, and must not make a cluster with TLS send its key in the clear.
+    location = f"grpc://{address}"
+    is_safe = is_loopback(location) or not any(map(has_tls, (config["endpoint"] or "").split(",")))
+    return _connect(location, key if is_safe else "", (), os.getpid())
 
 
 @functools.cache
-def _connect(endpoint: str, ca_file: str | None, pid: int) -> Any:
+def _connect(location: str, key: str, files: tuple[str | None, ...], pid: int) -> Any:
     """A forked child must neither use nor drop its parent's clients: closing one waits for lost threads."""
     import pyarrow.flight
 
-    scheme, _, address = endpoint.rpartition("://")
-    if scheme not in ("grpcs", "grpc+tls", "https"):
-        return pyarrow.flight.FlightClient(f"grpc://{address}")
-    roots = Path(ca_file).read_bytes() if ca_file else None
-    return pyarrow.flight.FlightClient(f"grpc+tls://{address}", tls_root_certs=roots)
+    class Bearer(pyarrow.flight.ClientMiddleware):  # type: ignore[misc]
+        def sending_headers(self) -> dict[str, str]:
+            return {"authorization": f"Bearer {key}"}
+
+    class Bearers(pyarrow.flight.ClientMiddlewareFactory):  # type: ignore[misc]
+        def start_call(self, info: object) -> Bearer:
+            return Bearer()
+
+    names = ("tls_root_certs", "cert_chain", "private_key")
+    tls = {name: Path(path).read_bytes() for name, path in zip(names, files, strict=False) if path}
+    return pyarrow.flight.FlightClient(location, middleware=[Bearers()] if key else [], **tls)
 
 
 def opaque_batch(pieces: Sequence[bytes | memoryview]) -> Any:
@@ -51,6 +72,10 @@ def upload(client: Any, descriptor: Any, batch: Any) -> ObjectRef:
         raise cache_error("NOT_FOUND", str(error)) from None
     except pyarrow.ArrowInvalid as error:
         raise cache_error("INVALID_ARGUMENT", str(error)) from None
+    except pyarrow.flight.FlightUnauthenticatedError as error:
+        raise cache_error("UNAUTHENTICATED", str(error)) from None
+    except pyarrow.flight.FlightUnauthorizedError as error:
+        raise cache_error("PERMISSION_DENIED", str(error)) from None
     except pyarrow.flight.FlightUnavailableError as error:
         raise cache_error("UNAVAILABLE", f"cannot reach the object cache: {error}") from None
     if reply is None:

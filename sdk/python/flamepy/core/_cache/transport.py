@@ -75,7 +75,7 @@ def _endpoint_in_file(home: str | None) -> str | None:
 
 @functools.cache
 def _client() -> _native.Cache:
-    return _native.Cache()
+    return _call(_native.Cache)
 
 
 os.register_at_fork(after_in_child=_client.cache_clear)

@@ -9,11 +9,14 @@ from urllib.parse import quote, urlsplit
 from flamepy.core._cache import transport
 from flamepy.core._cache.errors import MissingObjectError
 
-_URL_PATH = re.compile(r"/files/([0-9]{1,9}-[0-9a-f]{32})/[^/]+")
+_URL_PATH = re.compile(r"(?:/tenants/[a-z0-9-]{1,32})?/files/([0-9]{1,9}-[0-9a-f]{32})/[^/]+")
 
 
 def id_in(url: str) -> str | None:
-    """The id is the credential, and the host is only whichever name the caller knows the cluster by."""
+    """The id is the credential, and the host is only whichever name the caller knows the cluster by.
+
+    The cache looks the id up among this instance's tenant's files, whichever tenant the URL names.
+    """
     match = _URL_PATH.fullmatch(urlsplit(url).path)
     return match[1] if match else None
 

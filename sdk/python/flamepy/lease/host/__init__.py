@@ -28,15 +28,26 @@ def main() -> None:
     # By default, inferencesh keeps downloads where every session would see them.
     os.environ.setdefault("FILE_CACHE_DIR", os.path.join(tempfile.gettempdir(), "downloads"))
     loop = Loop()
+    # This process may have been started ahead of its session, which then need not wait for the import.
+    loaded = _load_or_fail(os.environ["FLAME_APP_DIR"])
 
     def enter(session: dict[str, Any]) -> RunningApp | _Description:
         settings = json.loads(session["common_data"] or "{}")
-        app_class = load_app_class(os.environ["FLAME_APP_DIR"])
+        if isinstance(loaded, BaseException):
+            raise loaded
         if settings.get("describe"):
-            return _Description(app_class)
-        return RunningApp(app_class, session["session_id"], settings, loop)
+            return _Description(loaded)
+        return RunningApp(loaded, session["session_id"], settings, loop)
 
     loop.serve(enter)
+
+
+def _load_or_fail(directory: str) -> type | BaseException:
+    """A failure is kept for the session, which reports it."""
+    try:
+        return load_app_class(directory)
+    except BaseException as error:
+        return error
 
 
 class _Description:
