@@ -23,7 +23,8 @@ def apps(tmp_path_factory, uv_cache):
 
 @pytest.fixture
 def client(apps):
+    """It starts with no session open, whichever tests ran before."""
     with client_of(apps) as client:
-        yield client
         for session in client.sessions.list():
             client.sessions.end(session.id)
+        yield client

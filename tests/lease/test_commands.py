@@ -125,7 +125,7 @@ def test_a_missing_secret_stops_a_deploy(apps):
 
 def test_running_an_app_writes_nothing_in_its_directory(apps, client):
     client.run({"app": "forms:inherited"})
-    [shared] = apps.home.glob("**/src/shared.py")
+    [shared] = apps.home.glob("data/packages/*/src/shared.py")
     assert sorted(it.name for it in shared.parent.iterdir()) == sorted(
         ["__pycache__", *(it.name for it in (APPS / "forms").glob("*.*"))]
     )

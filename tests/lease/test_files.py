@@ -5,7 +5,7 @@ import os
 import pytest
 import requests
 from flamepy.lease import TaskFailedError, WorkerLostError
-from lease.support import APPS, client_of, deploy, mock_server
+from lease.support import APPS, client_of, deploy, mock_server, write_app
 
 PLACES = {
     "field": lambda file: {"one": file},
@@ -49,6 +49,16 @@ def test_a_large_upload_and_an_empty_one_arrive_whole(client):
         uri = client.files.upload(text.encode()).uri
         url = client.run({"app": "native:join", "input": {"files": [uri]}}).output["file"]
         assert requests.get(url, timeout=30).text == text
+
+
+def test_files_go_into_and_out_of_a_sandbox(apps, client, tmp_path):
+    source = (APPS / "native/inference.py").read_text()
+    deploy(
+        apps, write_app(tmp_path / "app", "boxed", source, **{"inf.yml": "name: boxed\nisolation: sandbox"})
+    )
+    files = [client.files.upload(text).uri for text in (b"in", b"out")]
+    url = client.run({"app": "boxed:join", "input": {"files": files}}).output["file"]
+    assert requests.get(url, timeout=30).text == "in+out"
 
 
 def test_setup_takes_an_upload(client):

@@ -28,13 +28,19 @@ def test_the_curl_driver(apps, client):
     assert client.sessions.get(task["session_id"]).status == "ended"
 
 
-def test_variables_survive_errors_and_a_cancelled_endless_loop(client, tmp_path):
+def test_the_code_runs_in_a_sandbox(client, tmp_path):
+    (tmp_path / "marker").touch()
+    code = f"import os; os.path.exists({str(tmp_path / 'marker')!r}), os.environ.get('FLAME_API_KEY')"
+    assert client.run({"app": "interpreter", "input": {"code": code}}).output["result"] == "(False, None)"
+
+
+def test_variables_survive_errors_and_a_cancelled_endless_loop(apps, client):
     with client.session("interpreter", input={"code": "kept = 7"}) as session:
         for code, error in [("1 +", "SyntaxError"), ("raise SystemExit(2)", "SystemExit: 2")]:
             assert error in session.call({"code": code}).output["error"]
-        endless = f"open({str(tmp_path / 'began')!r}, 'w')\nwhile True: pass"
+        endless = "import os; os.write(1, b'began\\n')\nwhile True: pass"
         task = session.call({"code": endless}, wait=False)
-        eventually((tmp_path / "began").exists)
+        eventually(lambda: "began" in apps.run("flame", "logs", session.session_id).stdout)
         client.tasks.cancel(task.id)
         with pytest.raises(TaskCancelledError):
             client.tasks.wait(task.id)

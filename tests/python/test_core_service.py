@@ -87,7 +87,7 @@ def test_cancel_interrupts_a_task_and_keeps_its_process(app, gate, how, concurre
 
 
 def test_a_timeout_stops_each_attempt(app, gate):
-    session = flamepy.create_session(app, timeout=0.2, retries=1)
+    session = flamepy.create_session(app, timeout=1, retries=1)
     assert session.run(gate.task()).exception(30).reason == "TIMED_OUT"
     gate.wait_for("interrupted")
 

@@ -278,7 +278,7 @@ def test_an_abandoned_map_leaves_no_results_in_the_cache(runner, stored, item):
     eventually(lambda: (now := flamepy.get_session(service._session.id)).pending + now.running == 0)
     service(0).wait()
     results.close()
-    eventually(lambda: stored("tests") == before + 1, seconds=5)
+    eventually(lambda: stored("tests") == before + 1)
 
 
 def test_a_refused_call_leaves_no_argument_in_the_cache(runner, stored):
