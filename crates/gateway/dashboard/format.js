@@ -39,7 +39,14 @@ export function period(ms) {
   return seconds < 86_400 ? pair(3600, 'h', 60, 'min') : pair(86_400, 'd', 3600, 'h');
 }
 
-export function resources({ cpu, memory, gpu }) {
-  const parts = [cpu && plural(cpu, 'CPU'), memory && bytes(memory), gpu && plural(gpu, 'GPU')];
+export function resources({ cpu, memory, gpu }, isShown = Boolean) {
+  const parts = [
+    isShown(cpu) && plural(cpu, 'CPU'),
+    isShown(memory) && bytes(memory),
+    isShown(gpu) && plural(gpu, 'GPU'),
+  ];
   return parts.filter(Boolean).join(' · ') || NONE;
 }
+
+/** What a quota does not limit arrives as the largest 64-bit number. */
+export const quota = (limits) => resources(limits, Number.isSafeInteger);

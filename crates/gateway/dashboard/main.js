@@ -41,9 +41,12 @@ function redraw() {
   }
 }
 
+// Removing a focused element runs its blur handler in the middle of a patch, so a page's redraw waits.
+const controls = { redraw: () => queueMicrotask(redraw), refresh };
+
 function navigate() {
   if (takeKeyFromAddress()) state.cluster = null;
-  Object.assign(state, { page: openPage(location.hash, { redraw, refresh }), loaded: null, failure: null });
+  Object.assign(state, { page: openPage(location.hash, controls), loaded: null, failure: null });
   scrollTo(0, 0);
   redraw();
   refresh();

@@ -2,7 +2,7 @@
 
 import { inOrder, tenantName, tenantTone } from './capacity.js';
 import { h } from './dom.js';
-import { count, percent, resources } from './format.js';
+import { count, percent, quota, resources } from './format.js';
 import { empty, heading, meter, table } from './widgets.js';
 
 export function tenantsPage() {
@@ -18,7 +18,7 @@ export function tenantsPage() {
         ],
         ['Weight', (it) => it.weight, 'number'],
         ['Holds', (it) => resources(it.held)],
-        ['Quota', (it) => (it.quota ? resources(it.quota) : h('span.quiet', 'No limit'))],
+        ['Quota', (it) => (it.quota ? quota(it.quota) : h('span.quiet', 'No limit'))],
         ['Sessions', (it) => count(it.open_sessions), 'number'],
         ['Running', (it) => count(it.running), 'number'],
         ['Pending', (it) => count(it.pending), 'number'],
