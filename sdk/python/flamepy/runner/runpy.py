@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import importlib.util
 import logging
 import os
+import pickle
 
 from flamepy import _instance
+from flamepy.core.cache import ObjectRef
 from flamepy.core.service import FlameService, SessionContext, TaskContext, run
+from flamepy.runner._encoding import decode_call, dumps, encode_plain_call
 from flamepy.runner._host import Host, Output
+from flamepy.runner._state import CarriedState
+from flamepy.runner._workspace import Workspace
+from flamepy.runner.types import RunnerContext
 
 
 class FlameRunpyService(FlameService):
@@ -38,6 +45,16 @@ def preload() -> None:
 
     import flamepy._instance_async
     import flamepy.runner.executor  # noqa: F401
+
+
+def rehearse() -> None:
+    """Does on a sample what entering a session and its first call will, short of using the cache."""
+    ref = ObjectRef.decode(ObjectRef("grpc://rehearsal", "a/b/c", 1).encode())
+    workspace = Workspace().encode().encode()
+    context = pickle.loads(dumps(RunnerContext(Workspace.decode(workspace))))
+    CarriedState(ref, context, workspace, "", is_concurrent=False)
+    Host()._call(abs, decode_call(encode_plain_call((None, (1,), None))))
+    importlib.util.find_spec("flamepy_rehearsal")
 
 
 def main() -> None:
