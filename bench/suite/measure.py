@@ -26,6 +26,8 @@ def measure(workload: Workload, smoke: bool) -> dict[str, list[float]]:
 def main(name: str, mode: str, result_file: str) -> None:
     # A workload that is stopped still stops its cluster.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Only the end of the output is shown, and a failed command's own message comes before the traceback.
+    sys.tracebacklimit = 3
     module, _, function = name.rpartition(".")
     workload: Workload = getattr(importlib.import_module(f"suite.{module}"), function)
     series = measure(workload, mode == "smoke")

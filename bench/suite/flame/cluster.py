@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from http.client import HTTPConnection
 from pathlib import Path
 
 from suite.workload import CPUS
@@ -70,7 +71,7 @@ class Cluster:
         return manager
 
     def start_manager(self) -> int:
-        return self._start(("manager",), lambda: _is_listening(self.port + 1))
+        return self._start(("manager",), lambda: _is_ready(self.port))
 
     def _tls(self, role: str) -> dict[str, str]:
         names = {"cert_file": f"{role}.crt", "key_file": f"{role}.key", "ca_file": "ca.crt"}
@@ -120,6 +121,14 @@ def wait_until(condition: Callable[[], object], what: str) -> None:
 def _is_listening(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def _is_ready(port: int) -> bool:
+    """A manager listens before it has opened its store."""
+    with contextlib.suppress(OSError), contextlib.closing(HTTPConnection("127.0.0.1", port)) as connection:
+        connection.request("GET", "/readyz")
+        return connection.getresponse().status == 200
+    return False
 
 
 def _free_ports(count: int) -> int:
