@@ -17,6 +17,8 @@ const STATUSES = {
   12: 'cancelled',
 };
 const LEASE_SECONDS = 300;
+// Most calls are over by then, so their results need not wait for the next refresh.
+const QUICK_CALL_MS = 150;
 const isOver = (task) => task.status >= 10;
 
 export function callPanel({ redraw, refresh }) {
@@ -50,7 +52,7 @@ export function callPanel({ redraw, refresh }) {
     }
     isSending = false;
     redraw();
-    refresh();
+    setTimeout(refresh, QUICK_CALL_MS);
   }
 
   function select(label, name, options, value) {

@@ -110,7 +110,9 @@ function curve({ field, tone, isFilled, hidesZero }, samples, height) {
 function linearScale(values) {
   const half = Math.max(2, ...values) / 2;
   const power = 10 ** Math.floor(Math.log10(half));
-  const step = [1, 2, 3, 4, 5, 6, 8, 10].map((it) => it * power).find((it) => it >= half);
+  const step = [1, 1.5, 2, 3, 4, 5, 6, 8, 10]
+    .map((it) => it * power)
+    .find((it) => it >= half && Number.isInteger(it));
   return { ticks: [0, step, 2 * step], height: (value) => value / (2 * step) };
 }
 
