@@ -5,7 +5,8 @@ import subprocess
 
 import pytest
 from go.support import SQUARES, ask, register_square, running
-from harness import BIN, eventually, free_ports
+from harness import BIN, Cluster, eventually, free_ports, is_listening
+from postgres import running_postgres
 from security.clusters import TRUSTED, Guarded
 
 
@@ -48,18 +49,22 @@ def test_tasks_fail_once_patience_runs_out_and_work_again_when_the_manager_is_ba
         eventually(lambda: ask(client, 4) == "16")
 
 
-def test_a_client_follows_the_manager_to_the_next_endpoint_of_its_list(new_cluster, probe):
-    cluster, elsewhere = new_cluster(), f"http://127.0.0.1:{free_ports(2)}"
-    first = cluster.endpoint
-    cluster.env["FLAME_ENDPOINT"] = f"{elsewhere}, {first}"
-    manager = cluster.start("manager", "--endpoint", first)
-    cluster.start("worker", "--resources", "cpu=2,mem=16g")
-    register_square(cluster, probe)
-    with running(probe, "lines", "square", env=cluster.env) as client:
-        assert ask(client, 2) == "4"
-        kill(manager)
-        cluster.spawn("manager", "--endpoint", elsewhere)
-        assert ask(client, 3) == "9"
+def test_a_client_passes_over_a_standby_and_follows_it_when_it_leads(probe, tmp_path):
+    ports = [free_ports(2), free_ports(2)]
+    standby, leader = endpoints = [f"http://127.0.0.1:{port}" for port in ports]
+    with running_postgres() as postgres:
+        settings = {"endpoint": endpoints, "storage": postgres.url(postgres.new_database())}
+        with Cluster(tmp_path, cluster=settings) as cluster:
+            cluster.env["FLAME_ENDPOINT"] = ", ".join(endpoints)
+            manager = cluster.spawn("manager", "--endpoint", leader)
+            cluster.start("worker", "--resources", "cpu=2,mem=16g")
+            register_square(cluster, probe)
+            cluster.spawn("manager", "--endpoint", standby)
+            eventually(lambda: is_listening(ports[0]))
+            with running(probe, "lines", "square", env=cluster.env) as client:
+                assert ask(client, 2) == "4"
+                kill(manager)
+                assert ask(client, 3) == "9"
 
 
 def test_with_nothing_configured_a_local_cluster_is_started_and_started_again(local_env, probe, go_programs):
@@ -130,7 +135,7 @@ def test_a_certificate_works_from_variables_and_from_the_file(secured, probe, tm
     ("variables", "code", "words"),
     [
         ({"FLAME_API_KEY": "wrong"}, "UNAUTHENTICATED", "key"),
-        ({"FLAME_CA_FILE": ""}, "UNAVAILABLE", "set FLAME_CA_FILE"),
+        ({"FLAME_CA_FILE": ""}, "UNAVAILABLE", "check FLAME_CA_FILE"),
         ({"FLAME_CA_FILE": "missing.crt"}, "INVALID_CONFIG", "missing.crt"),
         ({"FLAME_CERT_FILE": "alone.crt"}, "INVALID_CONFIG", "FLAME_KEY_FILE"),
     ],

@@ -20,6 +20,8 @@ const (
 	RetryPause = 100 * time.Millisecond
 	// A server that is starting beside its client gets this long to listen.
 	firstPatience = 2 * time.Second
+	// A manager that answers with this has done nothing.
+	standby = "this manager is a standby"
 )
 
 // Attempt is one try at one call. Generated clients take it as their connection.
@@ -31,6 +33,8 @@ type Attempt struct {
 	trailer metadata.MD
 	peer    peer.Peer
 	stream  grpc.ClientStream
+	// wasIgnored is set if a standby answered.
+	wasIgnored bool
 }
 
 // Invoke implements grpc.ClientConnInterface.
@@ -47,7 +51,7 @@ func (a *Attempt) NewStream(
 }
 
 func (a *Attempt) mayHaveArrived() bool {
-	return a.Again || a.stream != nil || a.peer.Addr != nil
+	return a.Again || (!a.wasIgnored && (a.stream != nil || a.peer.Addr != nil))
 }
 
 // run makes the call, and gives a failure its stable code.
@@ -64,6 +68,7 @@ func (a *Attempt) run(ctx context.Context, call func(*Attempt) error) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
+	a.wasIgnored = strings.Contains(failure.Message(), standby)
 	if a.stream != nil {
 		a.trailer = a.stream.Trailer()
 	}

@@ -21,6 +21,8 @@ type localCluster struct {
 	PID      int    `json:"pid"`
 	Endpoint string `json:"endpoint"`
 	OnDemand bool   `json:"on_demand"`
+	// CAFile is the authority to trust, if it uses TLS.
+	CAFile string `json:"ca_file"`
 }
 
 // runningLocal gives nil unless the cluster is ready and holds its lock.

@@ -12,7 +12,11 @@ import (
 	"flame/internal/pb/native"
 )
 
-const protocol = 1
+const (
+	protocol = 1
+	// Among several managers, one may be about to take over.
+	electionPatience = 15 * time.Second
+)
 
 // Manager is the way to whichever of a cluster's managers leads.
 type Manager struct {
@@ -30,14 +34,17 @@ type Manager struct {
 
 // Connect reaches the configured cluster, or else the local one.
 func Connect(ctx context.Context, settings config.Client) (*Manager, *Cache, error) {
-	m := &Manager{Patience: settings.Patience, channels: newChannels(manager, settings.TLS, settings, true)}
+	m := &Manager{Patience: settings.Patience}
 	if settings.Endpoint == "" {
 		local, err := ensureLocal(ctx)
 		if err != nil {
 			return nil, nil, err
 		}
 		m.local, settings.Endpoint = local, local.Endpoint
+		authority := config.TLS{CAFile: local.CAFile}
+		settings.TLS, settings.CacheTLS = settings.TLS.Or(authority), settings.CacheTLS.Or(authority)
 	}
+	m.channels = newChannels(manager, settings.TLS, settings, true)
 	described, isPlain, err := m.open(ctx, settings.Endpoint)
 	if err != nil {
 		m.Close()
@@ -62,7 +69,11 @@ func (m *Manager) open(ctx context.Context, list string) (described *native.Clus
 	if len(m.endpoints) == 0 {
 		return nil, false, fault.Errorf(fault.InvalidConfig, "invalid endpoint <%s>: expected host:port", list)
 	}
-	err = m.callWithin(ctx, firstPatience, func(attempt *Attempt) (err error) {
+	patience := firstPatience
+	if len(m.endpoints) > 1 {
+		patience = electionPatience
+	}
+	err = m.callWithin(ctx, patience, func(attempt *Attempt) (err error) {
 		described, err = native.NewEngineClient(attempt).Describe(ctx, &native.Empty{})
 		return err
 	})
@@ -154,7 +165,9 @@ func (m *Manager) FindAgain(ctx context.Context, mayStart bool) (err error) {
 // Unreachable is the error once patience has run out.
 func (m *Manager) Unreachable(cause error) error {
 	hint := "check that the manager runs there, or unset FLAME_ENDPOINT and the configured endpoint to use a local cluster"
-	if m.local != nil {
+	if strings.Contains(cause.Error(), "certificate") {
+		hint = "check FLAME_CA_FILE, FLAME_CERT_FILE and FLAME_KEY_FILE"
+	} else if m.local != nil {
 		hint = "start the local cluster with `flame up`"
 	}
 	return fault.Errorf(fault.Unavailable, "failed to connect to %s: %v; %s", strings.Join(m.list(), ","), cause, hint)

@@ -44,9 +44,7 @@ func verify(chain []*x509.Certificate, files config.TLS, host string, role role)
 	if roots != nil && slices.ContainsFunc(chain[0].URIs, func(uri *url.URL) bool { return uri.String() == role.uri }) {
 		options.DNSName = ""
 	}
-	if _, err = chain[0].Verify(options); err != nil && roots == nil {
-		return fault.Errorf(fault.Unavailable, "%v (set FLAME_CA_FILE to the cluster's ca.crt)", err)
-	}
+	_, err = chain[0].Verify(options)
 	return err
 }
 
