@@ -1,0 +1,3 @@
+name: orders
+namespace: shop
+description: Takes orders
