@@ -92,7 +92,7 @@ def failover() -> Iterator[Round]:
         pair = Pair(stack, url)
         service = {"command": sys.executable, "arguments": [doubling_service.__file__]}
         flamepy.register_application("double", service)
-        session = stack.enter_context(flamepy.create_session("double"))
+        session = flamepy.create_session("double")
 
         def keep_busy(count: int, flowing: threading.Event, over: threading.Event) -> None:
             while not over.is_set():
@@ -117,4 +117,5 @@ def failover() -> Iterator[Round]:
             pair.start_standby()
             return seconds
 
-        yield measure
+        with session:
+            yield measure
