@@ -14,6 +14,8 @@ class Node(Cluster):
 
     def __init__(self, home, **cache):
         super().__init__(home, cache=cache)
+        # Only a manager can vouch for a key, so the clients here come as the cache's own OS user.
+        self.variables["FLAME_API_KEY"] = self.env["FLAME_API_KEY"] = ""
         self.root = self.home / "data/objects"
         self.begin()
 

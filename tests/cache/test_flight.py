@@ -206,8 +206,17 @@ def test_the_calls_that_describe_the_service(plain):
     assert plain.client.get_schema(flight.FlightDescriptor.for_path("a/s/o")).schema == REPLY
 
 
-def test_handshakes_and_exchanges_are_unimplemented(plain):
-    with pytest.raises(pa.ArrowNotImplementedError):
+def test_handshakes_and_exchanges_are_unimplemented(node, plain):
+    class Handshake(flight.ClientAuthHandler):
+        def authenticate(self, outgoing, incoming):
+            pass
+
+        def get_token(self):
+            return b""
+
+    with flight.connect(node.cache_endpoint) as client, pytest.raises(pa.ArrowNotImplementedError):
+        client.authenticate(Handshake())
+    with pytest.raises(flight.FlightUnauthenticatedError, match="Bearer"):
         plain.client.authenticate_basic_token("user", "password")
     with pytest.raises(pa.ArrowNotImplementedError):
         writer, reader = plain.client.do_exchange(flight.FlightDescriptor.for_path("a/s/o"))

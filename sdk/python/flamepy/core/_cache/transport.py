@@ -73,12 +73,17 @@ def _endpoint_in_file(home: str | None) -> str | None:
     return endpoint
 
 
-@functools.cache
 def _client() -> _native.Cache:
+    """The key follows its variable, as the endpoint does."""
+    return _client_with(os.environ.get("FLAME_API_KEY"))
+
+
+@functools.lru_cache(maxsize=1)
+def _client_with(key: str | None) -> _native.Cache:
     return _call(_native.Cache)
 
 
-os.register_at_fork(after_in_child=_client.cache_clear)
+os.register_at_fork(after_in_child=_client_with.cache_clear)
 
 
 def _call(function: Callable[..., _Result], *arguments: object) -> _Result:
