@@ -6,7 +6,8 @@ import shutil
 import subprocess
 
 import pytest
-from harness import ROOT, Cluster, eventually
+from harness import ROOT, Cluster, eventually, free_ports
+from security.clusters import Guarded
 
 SDK = ROOT / "sdk/js"
 HERE = ROOT / "tests/js"
@@ -61,7 +62,10 @@ def test_a_call_and_its_session_outlast_a_restart_of_the_manager(built_sdk, new_
     manager = cluster.start("manager")
     cluster.start("worker")
     eventually(lambda: cluster.listing("-n"))
-    cluster.run("flame", "app", "deploy", ROOT / "examples/interpreter/app")
+    # Without its sandbox, so that it can see the gate.
+    app = shutil.copytree(ROOT / "examples/interpreter/app", cluster.home / "app")
+    (app / "inf.yml").write_text("name: interpreter")
+    cluster.run("flame", "app", "deploy", app)
     gate = cluster.home / "gate"
     command = ["node", HERE / "outlast_restart.mjs", gate]
     with subprocess.Popen(command, env=cluster.env, stdout=subprocess.PIPE, text=True) as client:
@@ -74,6 +78,18 @@ def test_a_call_and_its_session_outlast_a_restart_of_the_manager(built_sdk, new_
             assert client.communicate(timeout=120)[0] == "42\n"
         finally:
             client.kill()
+
+
+def test_a_tenant_calls_over_https_through_a_list_of_managers(built_sdk, tmp_path):
+    with Guarded(tmp_path, tls=True, tenants=[{"name": "acme", "isolation": "none"}]) as cluster:
+        cluster.up()
+        env = {"FLAME_API_KEY": cluster.run("flame", "key", "create", "--tenant", "acme").stdout.strip()}
+        cluster.run("flame", "app", "deploy", ACCEPTANCE / "lease_app", env=env)
+        untrusting = cluster.run("node", HERE / "shout_file.mjs", env=env, check=False)
+        assert untrusting.returncode == 1 and "certificate" in untrusting.stderr
+        env["FLAME_ENDPOINT"] = f"https://127.0.0.1:{free_ports(1)},{cluster.endpoint}"
+        env["NODE_EXTRA_CA_CERTS"] = str(cluster.ca_file)
+        assert cluster.run("node", HERE / "shout_file.mjs", env=env).stdout == "QUIET\n"
 
 
 def test_a_typescript_project_gets_the_types(built_sdk, apps, tmp_path):
