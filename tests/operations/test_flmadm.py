@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from harness import BIN, ROOT
 from operations.prefix import CACHE, MANAGER, WORKER, Prefix
-from unprivileged import reachable_directory
+from unprivileged import USER, reachable_directory
 
 KEPT = ("data/state", "conf/notes", "logs/old.log")
 
@@ -93,6 +93,11 @@ def test_an_upgrade_that_finds_no_python_replaces_no_program(used):
     assert (used / "bin/flame").stat().st_ino == before
 
 
+def test_the_services_can_read_keys_that_the_installer_makes_later(used):
+    subprocess.run([used / "bin/flmadm", "certs", "init", "--dir", used / "certs"], check=True)
+    assert {key.owner() for key in used.path.glob("certs/*.key")} == {USER.pw_name}
+
+
 def test_no_systemd_writes_no_unit(prefix):
     prefix.install("--control-plane", "--no-systemd")
     assert (prefix / "bin" / MANAGER).exists() and prefix.units() == set() and prefix.calls() == []
@@ -149,7 +154,7 @@ def test_what_is_preserved_stays_and_the_rest_goes_to_the_backup(used, flag, kep
     elsewhere = used.directory / "elsewhere"
     used.uninstall("--force", f"--preserve-{flag}", "--backup-dir", elsewhere)
     left = {path.name for path in used.path.iterdir()}
-    assert left == ({"conf", "api-key"} if flag == "config" else {flag})
+    assert left == ({"conf", "certs", "api-key"} if flag == "config" else {flag})
     assert set(KEPT) & files_under(elsewhere) == set(KEPT) - {kept}
 
 

@@ -64,20 +64,21 @@ def test_the_layout(prefix):
     assert commands <= {path.name for path in (prefix / "bin").iterdir()}
     assert (prefix / f"lib/python{PYTHON}/site-packages/flamepy/__init__.py").is_file()
     assert stat.S_IMODE((prefix / "data").stat().st_mode) == 0o700
-    assert {(prefix / name).owner() for name in ("data", "work", "logs")} == {USER.pw_name}
+    assert {(prefix / name).owner() for name in ("data", "work", "certs")} == {USER.pw_name}
     links = [path.resolve() for path in prefix.path.rglob("*") if path.is_symlink()]
     assert [
         target for target in links if not target.is_relative_to(prefix.path) and "/usr/" not in str(target)
     ] == []
 
 
-def test_tasks_cannot_replace_what_root_runs(prefix):
-    for name in ("bin/flame", "sbin/flmenv.sh", f"lib/python{PYTHON}/site-packages/flamepy/__init__.py"):
-        # Whoever can write to a directory can rename what is in it, unless it is sticky.
+def test_tasks_cannot_replace_what_root_runs_or_writes(prefix):
+    logs = [prefix.unit(name)["StandardOutput"][0].removeprefix("append:") for name in prefix.units()]
+    for name in ("bin/flame", "sbin/flmenv.sh", f"lib/python{PYTHON}/site-packages/flamepy/util.py", *logs):
         parents = [it for it in (prefix / name).parents if it.is_relative_to(prefix.path)]
         for path in (prefix / name, *parents):
             status = path.stat()
             assert status.st_uid == os.geteuid(), path
+            # Whoever can write to a directory can rename what is in it, unless it is sticky.
             assert status.st_mode & stat.S_ISVTX or not status.st_mode & 0o022 or not IS_ROOT, path
 
 

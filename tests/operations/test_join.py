@@ -13,6 +13,7 @@ import pytest
 from faults.network import ISOLATED
 from faults.support import PATIENCE, kill, node_states
 from harness import API_KEY, ROOT, clean_environment, eventually
+from operations.prefix import WORKER, Prefix
 from operations.support import Machine
 
 HOSTS = ["manager", "a", "b", "laptop"]
@@ -142,6 +143,20 @@ def test_a_joined_machine_keeps_its_own_key_and_needs_the_token_no_more(lab, adm
     assert "10/10" in admin.run("flmping", "-p").stdout
     worker.terminate()
     assert worker.wait(60) == 0
+
+
+def test_a_machine_can_join_as_a_service(lab, admin, tmp_path):
+    machine, prefix = lab.machine("b"), Prefix(tmp_path)
+    # The host reaches no package index, so it gets the executable alone. Its one user is called root.
+    machine.env |= {"PATH": prefix.env["PATH"], "FLAME_PYTHON": "/bin/false"}
+    place = ("--prefix", prefix.path, "--unit-dir", prefix.unit_dir, "--user", "root")
+    assert "flamepy is left out" in machine.run(*invitation(admin), "--install", *place).stderr
+    assert prefix.units() == {WORKER} and f"enable {WORKER}" in prefix.calls()
+
+    unit = prefix.unit(WORKER)
+    machine.launch("env", *unit["Environment"], *unit["ExecStart"], "--name", "service")
+    eventually(lambda: node_states(admin).get("service") == "Ready", what="the worker to attach")
+    machine.stop()
 
 
 def test_joining_again_renews_the_certificate_and_keeps_the_cluster_file(lab, admin):
