@@ -42,5 +42,6 @@ def test_squares(matrix, service, client, probe):
         "Go": [probe, "run"],
         "JS": ["node", PYTHON.with_suffix(".mjs")],
     }[client]
-    printed = matrix.run(*command, service, COUNT).stdout
+    # The first task on the component waits for it to be compiled.
+    printed = matrix.run(*command, service, COUNT, timeout=280).stdout
     assert printed.split() == [str(number**2) for number in range(COUNT)]
