@@ -116,7 +116,7 @@ def test_a_session_leads_to_tracebacks_logs_and_a_timeline(tab):
     expect(tasks).to_contain_text(re.compile(r"1.10 of 12 failed"))
 
     expect(tab.card("Timeline").locator(".lane .name").first).to_have_text(re.compile("north|south"))
-    expect(tab.card("Timeline").locator(".track > :is(.warn, .bad)").first).to_be_visible()
+    expect(tab.card("Timeline").locator(".track :is(.warn, .bad)").first).to_be_visible()
     tab.card("Timeline").locator(".track").first.press("Home")
     tab.page.keyboard.press("Enter")
     expect(tab.button("Task 1")).to_have_attribute("aria-expanded", "true")
@@ -147,7 +147,7 @@ def test_a_task_is_cancelled_and_a_session_closed_only_once_confirmed(busy, tab)
     session = open_session(busy.connection, "doomed", max_instances=1)
     first, second = session.run(b"sleep 600"), session.run(b"sleep 600")
     tab.go("sessions", "doomed")
-    expect(tab.card("Timeline").locator(".track > .busy")).to_have_count(1)
+    expect(tab.card("Timeline").locator(".track .busy")).to_have_count(1)
     dialog = tab.page.get_by_role("dialog")
 
     tab.button("Close session").click()
@@ -300,8 +300,8 @@ def test_a_million_tasks_cost_the_page_no_more_than_a_few(busy, tab):
     tab.button("Failed").click()
     expect(tab.card("Tasks")).to_contain_text("No task has failed")
 
-    assert 0 < tab.page.locator(".track > span").count() <= 2000
-    assert tab.page.locator("*").count() < 3000
+    expect(tab.page.locator(".track .good").first).to_be_visible()
+    assert tab.page.locator("*").count() < 1000
     sizes = tab.page.evaluate("performance.getEntriesByType('resource').map((it) => it.decodedBodySize)")
     assert 0 < max(sizes) < 500_000
     tab.requests.clear()

@@ -44,12 +44,7 @@ export function wholeCluster(nodes) {
 }
 
 export const noNodes = () =>
-  empty(
-    'nodes',
-    'No worker is attached',
-    'Tasks wait until there is one. On any machine, run:',
-    'flame worker',
-  );
+  empty('nodes', 'No worker is attached', 'Tasks wait until there is one. To start one:', 'flame worker');
 
 export function cacheCard({ cache, tenant }) {
   if (tenant !== null) return null;

@@ -4,6 +4,10 @@ import { h } from './dom.js';
 import { clock, count, duration, plural } from './format.js';
 import { card, empty } from './widgets.js';
 
+const WIDTH = 1000;
+const THINNEST = 3;
+const GAP = 1;
+// In the order drawn, so that no failure is covered by a success.
 const KEYS = [
   ['good', 'Succeeded'],
   ['warn', 'Some failed'],
@@ -38,13 +42,14 @@ export function timelinePanel(labelOf, reveal, redraw) {
       else point(spans[Math.max(0, next)] ?? pointed);
       event.preventDefault();
     };
-    const mark = (span) => {
-      const width = part(span.end ?? now) - part(span.start);
-      return h('span', {
-        class: `${tone(span)}${isPointed(span) ? ' pointed' : ''}`,
-        style: `left: ${part(span.start) * 100}%; width: ${Math.max(0, width) * 100}%`,
-      });
+    const outline = (span) => {
+      const left = Math.min(part(span.start) * WIDTH, WIDTH - THINNEST);
+      const right = Math.max(part(span.end ?? now) * WIDTH - GAP, left + THINNEST);
+      return `M${left.toFixed(1)} 0H${right.toFixed(1)}V1H${left.toFixed(1)}Z`;
     };
+    // One path for each kind, since thousands of elements would take a tenth of a second to move.
+    const byTone = Map.groupBy(spans, tone);
+    const bars = (kind, some) => some?.length > 0 && h(`path.${kind}`, { d: some.map(outline).join('') });
     const [{ instance, node }] = spans;
     return h(
       'div.lane',
@@ -67,7 +72,12 @@ export function timelinePanel(labelOf, reveal, redraw) {
           onpointerleave: () => point(null),
           onclick: (event) => reveal(under(event).first),
         },
-        spans.map(mark),
+        h(
+          'svg',
+          { viewBox: `0 0 ${WIDTH} 1`, preserveAspectRatio: 'none', 'aria-hidden': true },
+          KEYS.map(([kind]) => bars(kind, byTone.get(kind))),
+          bars('pointed', spans.filter(isPointed)),
+        ),
       ),
     );
   }
