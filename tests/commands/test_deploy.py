@@ -129,11 +129,16 @@ def test_a_dry_run_changes_nothing(user, running, app):
 def test_every_flag_reaches_the_application_and_the_json_form(user, running, app):
     flags = """--shim wasm --image i --description d --command c --installer python --working-directory /w
         --max-instances 3 --delay-release -1 --label a --label b --argument -x --env A=b=c --env B=
-        --schema-input {"type":"object"} --schema-output {"type":"string"} --schema-common-data true"""
+        --schema-input {"type":"object"} --schema-output {"type":"string"} --schema-common-data true
+        --isolation sandbox --network --shim-option memory=64m"""
     result = user.json(*deploy(app, *flags.split()))
     key = f"my-app/pkg/my-app-{result['sha256'][:16]}.tar.gz"
     spec = {
         "shim": "Wasm",
+        "shim_options": {"memory": "64m"},
+        "isolation": "sandbox",
+        "network": True,
+        "secrets": {},
         "description": "d",
         "labels": ["a", "b"],
         "image": "i",

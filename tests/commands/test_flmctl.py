@@ -153,6 +153,9 @@ def test_create_list_and_close_sessions(user):
         **dict.fromkeys(["pending", "running", "succeed", "failed", "cancelled"], 0),
         "events": [],
         "priority": 7,
+        "batch_size": 1,
+        "isolation": "none",
+        "network": False,
         "resreq": {"cpu": 2, "memory": 512 << 20, "gpu": 0},
     }
 

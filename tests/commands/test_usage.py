@@ -5,6 +5,7 @@ from commands.support import block
 
 NAMES = [
     "flame",
+    "flmadm",
     "flmctl",
     "flmping",
     "flmexec",
@@ -31,6 +32,8 @@ def test_flmctl_alone_prints_its_help(newcomer):
           list  List applications, sessions, executors or nodes
           view  Show one application, session, task or node
           create  Create a session
+          suspend  Start no more of a session's tasks, and release its instances
+          resume  Let a suspended session go on
           close  Close a session, cancelling its queued tasks
           register  Register the applications in a YAML file
           update  Replace an application with the one in a YAML file

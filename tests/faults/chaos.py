@@ -64,7 +64,8 @@ class Hosts:
     def __init__(self, home):
         self.network = Network(HOSTS)
         endpoint = f"http://{self.network.address('manager')}:8080"
-        self.cluster = Cluster(home, {"endpoint": endpoint, "recovery": {"node": {"grace": NODE_GRACE}}})
+        settings = {"insecure_allow_anyone": True, "recovery": {"node": {"grace": NODE_GRACE}}}
+        self.cluster = Cluster(home, {"endpoint": endpoint, **settings})
         self.cluster.endpoint = self.cluster.env["FLAME_ENDPOINT"] = endpoint
         self.turns = {host: threading.Lock() for host in HOSTS}
         self.servers = {host: self.start(host) for host in HOSTS}

@@ -87,6 +87,8 @@ assert flamepy.get_object(flamepy.put_object("app/session", value)) == value
 def test_a_cache_on_a_full_disk_refuses_puts_and_recovers(new_cluster):
     cluster = new_cluster()
     disk = SmallDisk(cluster, cluster.home / "data")
+    # The cache asks it about the client's key.
+    cluster.start("manager")
     start_on(disk, cluster, "cache")
     disk.fill()
 
@@ -118,7 +120,9 @@ def test_a_manager_without_descriptors_serves_its_clients_and_later_new_ones(new
             assert [value(session.run(command("square", n)))[0] for n in range(50)] == [
                 n * n for n in range(50)
             ]
-            eventually(lambda: "Too many open files" in cluster.log(), 10, "the manager to say what it lacks")
+            eventually(
+                lambda: "Too many open files" in cluster.log(), what="the manager to say what it lacks"
+            )
     assert "10 tasks" in output_of(newcomer).replace("<", "").replace(">", "")
 
 

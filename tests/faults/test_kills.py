@@ -1,5 +1,6 @@
 """A manager, worker or cache is killed in the middle of a run, and started again."""
 
+import subprocess
 import sys
 from collections import Counter
 
@@ -150,7 +151,10 @@ def repeat(text, number, path=sys.argv[1]):
 text = "x" * 200_000
 with Runner("large") as runner:
     service, shared = runner.service(repeat, warmup=2, autoscale=False), runner.put_object(text)
-    futures = [service(shared, number) for number in range(600)]
+    futures = [service(shared, number) for number in range(500)]
+    # The rest wait for the kill, so that the run cannot be over before it.
+    sys.stdin.read()
+    futures += [service(shared, number) for number in range(500, 600)]
     assert all(future.get() == text + str(number) for number, future in enumerate(futures))
 """
 
@@ -161,10 +165,11 @@ def test_a_killed_cache_fails_no_task_that_uses_it(new_cluster, journal, tmp_pat
     cluster.start("manager")
     cache = cluster.start("cache")
     start_worker(cluster, "a")
-    client = start_client(cluster, sys.executable, "-c", THROUGH_THE_CACHE, journal, cwd=project)
+    client = start_client(
+        cluster, sys.executable, "-c", THROUGH_THE_CACHE, journal, cwd=project, stdin=subprocess.PIPE
+    )
     journal.wait_for("50")
     kill(cache)
-    assert client.poll() is None, "the run was over before the kill"
     cluster.start("cache")
 
     output_of(client)

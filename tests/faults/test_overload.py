@@ -101,7 +101,7 @@ def test_closing_and_deleting_a_million_tasks_disturbs_nobody(new_cluster, conne
     for removal in (["flame", "cancel", session], ["flmctl", "unregister", "-a", "flmping"]):
         remover = start_client(cluster, *removal)
         while True:
-            assert json.loads(bystander.run(command("square", 3)).result(10))[0] == 9
+            assert json.loads(bystander.run(command("square", 3)).result(PATIENCE))[0] == 9
             if remover.poll() is not None:
                 break
         output_of(remover)

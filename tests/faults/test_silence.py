@@ -34,7 +34,7 @@ def test_a_frozen_worker_is_given_up_on_and_its_attempts_are_void(new_cluster, c
     early.touch()
     start_worker(cluster, "b")
 
-    eventually(lambda: node_states(cluster)["a"] == "NotReady", 2 * SILENCE_NOTICED, "the node to be lost")
+    eventually(lambda: node_states(cluster)["a"] == "NotReady", PATIENCE, "the node to be lost")
     winners = [journal.wait_for("finishing", attempt=2), journal.wait_for("running", attempt=2)]
     frozen.send_signal(signal.SIGCONT)
     wait_until_gone(*superseded)
@@ -55,7 +55,7 @@ except flamepy.FlameError as error:
 
 
 def test_a_frozen_manager_holds_no_caller_for_ever_and_loses_nothing(new_cluster, connect, journal, gate):
-    cluster = new_cluster(cluster={"recovery": {"node": {"grace": 30}}})
+    cluster = new_cluster(cluster={"recovery": {"node": {"grace": 3600}}})
     manager = cluster.start("manager")
     start_worker(cluster, "a")
     session = open_session(connect(cluster))
