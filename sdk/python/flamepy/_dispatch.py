@@ -19,12 +19,14 @@ from flamepy import _native
 # Seconds for which callbacks may hold up results.
 CALLBACK_PATIENCE = 0.01
 
+RESULTS, YIELDED, PRINTED = range(3)
+
 log = logging.getLogger("flamepy")
 
 
 class Listener(Protocol):
     def hear(self, kind: int, ticket: int, value: Any) -> None:
-        """Takes an event of `_native.Inbox`, on the dispatching thread. It must not block."""
+        """Takes an event of `_native.Inbox`, on the dispatching or a claiming thread. It must not block."""
 
 
 class Dispatcher:
@@ -37,6 +39,8 @@ class Dispatcher:
         # entry decides, in one atomic step, whether that thread goes on dispatching.
         self._calling: dict[int, int] = {}
         self._unfinished: set[int] = set()
+        # Threads that are delivering an outcome which they claimed.
+        self._claiming: set[int] = set()
         self._has_called = threading.Event()
         self._thread: threading.Thread
         self._start_thread()
@@ -53,6 +57,29 @@ class Dispatcher:
         self._due.append(callback)
         if not self.is_current_thread():
             self.inbox.wake()
+
+    def claim(self, tag: int, ticket: int) -> None:
+        """Delivers that outcome on this thread if it is the next event and comes soon, to save a wake-up."""
+        outcomes: list[Any] = []
+
+        def deliver() -> None:
+            if outcomes:
+                try:
+                    self._claiming.add(threading.get_ident())
+                    self._deliver([(RESULTS, tag, ticket, outcomes)])
+                finally:
+                    self._claiming.discard(threading.get_ident())
+
+        try:
+            self.inbox.claim(tag, ticket, outcomes)
+            deliver()
+        except BaseException:
+            # After Ctrl-C, nobody else has the outcome. To deliver it twice does no harm.
+            self.call_soon(deliver)
+            raise
+
+    def is_delivering(self) -> bool:
+        return threading.get_ident() in self._claiming or (self.is_current_thread() and not self._calling)
 
     def is_current_thread(self) -> bool:
         return self._thread is threading.current_thread()
@@ -129,7 +156,7 @@ def dispatcher() -> Dispatcher:
 
 def call_outside_dispatch(callback: Callable[[], object]) -> None:
     """Calls it now, unless that would hold up the events being delivered."""
-    if _current and _current.is_current_thread() and not _current._calling:
+    if _current and _current.is_delivering():
         _current.call_soon(callback)
     else:
         callback()

@@ -18,6 +18,8 @@ from flamepy._lanes import Lane
 from flamepy.core.types import FlameError, FlameErrorCode
 
 T = TypeVar("T")
+# A claim can add 5 ms to a wait.
+_SHORTEST_TIMEOUT_TO_CLAIM = 1.0
 
 
 class _Sleeper:
@@ -132,6 +134,8 @@ class TaskFuture(futures.Future[T]):
 
     def _wait(self, timeout: float | None) -> None:
         before_blocking()
+        if self._lane and (timeout is None or timeout >= _SHORTEST_TIMEOUT_TO_CLAIM):
+            self._lane.claim(self._ticket)
         sleeper = _Sleeper()
         with self._condition:
             if self._state is not PENDING:

@@ -7,17 +7,15 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from flamepy import _native
-from flamepy._dispatch import before_blocking, dispatcher, log
+from flamepy._dispatch import PRINTED, YIELDED, before_blocking, dispatcher, log
 from flamepy._failures import Outcome, call_error
-
-RESULTS, YIELDED, PRINTED = range(3)
 
 # Takes an instance's id, whether the text is from stderr, and the text.
 LogHandler = Callable[[str, bool, str], object]
 
 
 class Receiver(Protocol):
-    """Hears of one task or of many. It is called on the dispatching thread, so it must not block."""
+    """Hears of one task or of many. It is called while events are delivered, so it must not block."""
 
     def _finished(self, ticket: int, outcome: Outcome) -> None: ...
 
@@ -40,6 +38,7 @@ class Lane:
         self.session_id = session_id
         self._refusal: tuple[str, str] | None = None
         self._native: _native.Lane | None = None
+        self._tag = 0
         self._lock = threading.RLock()
         self._receivers: dict[int, Receiver] = {}
         self._drainers: list[threading.Event] = []
@@ -78,6 +77,11 @@ class Lane:
             return self._client().lane(self.session_key, self.session_id, inbox, 0, False)
         except _native.NativeError as error:
             raise call_error("create task", *error.args) from None
+
+    def claim(self, ticket: int) -> None:
+        """For a thread that is about to wait for that task. It pays only if there is no other."""
+        if len(self._receivers) == 1:
+            dispatcher().claim(self._tag, ticket)
 
     def cancel(self, ticket: int) -> None:
         """Stops the task. Its receiver still gets an outcome."""
@@ -130,7 +134,7 @@ class Lane:
 
     def _open(self) -> _native.Lane:
         events, logs = dispatcher(), self.on_log is not None
-        tag = events.listen(self)
+        tag = self._tag = events.listen(self)
         self._native = self._client().lane(self.session_key, self.session_id, events.inbox, tag, logs)
         return self._native
 

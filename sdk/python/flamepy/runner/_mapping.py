@@ -10,9 +10,8 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 from flamepy import _native
-from flamepy._dispatch import before_blocking, dispatcher
+from flamepy._dispatch import RESULTS, before_blocking, dispatcher
 from flamepy._failures import Outcome, attempting, task_error
-from flamepy._lanes import RESULTS
 from flamepy.core.cache import ObjectRef
 from flamepy.runner._calls import Caller
 from flamepy.runner._encoding import (
