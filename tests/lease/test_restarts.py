@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from flamepy import lease
 from harness import eventually, is_alive
-from lease.support import APPS, begin, client_of, deploy
+from lease.support import APPS, begin, client_of, deploy, request
 
 
 def test_a_lease_outlives_its_manager(new_cluster, uv_cache, tmp_path):
@@ -34,6 +34,7 @@ def test_a_lease_outlives_its_manager(new_cluster, uv_cache, tmp_path):
         # Longer than the session may be idle.
         time.sleep(5.5)
         cluster.start("manager")
+        eventually(lambda: request(cluster, "GET", "/readyz").ok, what="the manager to be ready")
         after = idle.call("about").output["value"]
         assert rest.result()[-1].output["value"] == "passed"
 
