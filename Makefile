@@ -7,6 +7,8 @@ UV := $(BIN)/uv
 FLAME_RS := --locked --manifest-path tests/conformance/flame-rs/Cargo.toml --target-dir target
 # It cannot share a crate with 0.6: they need different releases of one dependency.
 FLAME_RS_07 := --locked --manifest-path tests/conformance/flame-rs-0.7/Cargo.toml --target-dir target
+# Tests and lint reuse what the release build compiles for its dependencies.
+CARGO_TEST := cargo test --release --locked --config .cargo/tests.toml
 FUZZ_SECONDS ?= 30
 
 .PHONY: run build test lint bench soak fuzz system-packages go
@@ -24,19 +26,21 @@ build: $(UV)
 	$(UV) pip install --quiet --compile-bytecode --python $(BIN)/python --reinstall-package flamepy --editable .
 	$(BIN)/python -m compileall -q sdk/python
 
-test: go system-packages build .venvs/dev/tools .venvs/published/ready .venvs/inferencesh/ready \
+test: go system-packages .venvs/dev/tools .venvs/published/ready .venvs/inferencesh/ready \
 		sdk/js/node_modules/.package-lock.json tests/js/node_modules/.package-lock.json
-	cargo test --locked --workspace
+	$(CARGO_TEST) --workspace
+	@# Second, since the tests leave an unoptimised executable in target/release.
+	$(MAKE) build
 	cargo build $(FLAME_RS)
 	cargo build $(FLAME_RS_07)
 	npm --prefix sdk/js run --silent build
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=3 --dist=loadfile
 
 lint: go system-packages .venvs/dev/tools sdk/js/node_modules/.package-lock.json
 	cargo fmt --all --check
 	cargo fmt --manifest-path tests/conformance/flame-rs/Cargo.toml --check
 	cargo fmt --manifest-path tests/conformance/flame-rs-0.7/Cargo.toml --check
-	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	cargo clippy --release --locked --workspace --all-targets --all-features -- -D warnings
 	cargo clippy $(FLAME_RS) -- -D warnings
 	cargo clippy $(FLAME_RS_07) -- -D warnings
 	$(BIN)/ruff format --check
@@ -53,7 +57,7 @@ bench: go system-packages build .venvs/dev/tools .venvs/bench/ready .venvs/publi
 	$(BIN)/python bench/run.py
 
 soak: system-packages build .venvs/dev/tools
-	SIMULATION_SEEDS=0..2000 cargo test --release --locked -p flame-store --test simulation
+	SIMULATION_SEEDS=0..2000 cargo test --release --locked --workspace --test simulation
 	CHAOS_FAULTS=200 $(BIN)/pytest --timeout=1800 tests/faults/test_chaos.py
 
 fuzz:

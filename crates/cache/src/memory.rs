@@ -83,6 +83,7 @@ mod tests {
 
     fn parts(versions: std::ops::RangeInclusive<u64>) -> Parts {
         let part = |version| Part {
+            label: None,
             version,
             is_patch: false,
             is_table: false,

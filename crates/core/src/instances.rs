@@ -68,6 +68,8 @@ impl Cluster {
             if report.ready && instance.state == InstanceState::Binding {
                 instance.state = InstanceState::Bound;
                 instance.turn_began = now;
+                // Only now can it be asked to give way.
+                self.placement_is_due = true;
                 session.starting -= 1;
                 session.gave_up = None;
             }
@@ -217,6 +219,10 @@ impl Cluster {
 
     pub(crate) fn release_if_spare(&mut self, now: Millis, id: InstanceId) {
         let session = self.instances.get(&id).and_then(|instance| self.sessions.get(&instance.session));
+        // A gang stays whole while any of it works.
+        if session.is_some_and(|it| it.idle.contains(&id) && it.gang_size() > 1 && it.live_tasks > 0) {
+            return self.timers.set(Timer::Release(id), now + 1000);
+        }
         if let Some(key) = session.filter(|it| it.idle.contains(&id) && !it.needs(1)).map(|it| it.info.key) {
             self.stop_instance(id);
             self.refresh(now, key);

@@ -59,7 +59,7 @@ fn own_parameters() -> Result<CertificateParams> {
 
 impl NewKeyPair {
     pub fn generate() -> Result<Self> {
-        let pair = KeyPair::generate().map_err(failed)?;
+        let pair = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(failed)?;
         Ok(Self { private_pem: pair.serialize_pem(), public: pair.der_bytes().into() })
     }
 }
@@ -67,7 +67,7 @@ impl NewKeyPair {
 impl Authority {
     /// A new authority's certificate and key, as PEM.
     pub fn generate() -> Result<(String, String)> {
-        let key = KeyPair::generate().map_err(failed)?;
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(failed)?;
         Ok((own_parameters()?.self_signed(&key).map_err(failed)?.pem(), key.serialize_pem()))
     }
 

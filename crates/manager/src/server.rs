@@ -14,7 +14,7 @@ use flame_wire::endpoint::{Listener, MAX_MESSAGE, server};
 use flame_wire::native::backend_server::BackendServer;
 use flame_wire::native::engine_server::EngineServer;
 use flame_wire::security::{Peer, Proof, Role};
-use flame_wire::status::to_status;
+use flame_wire::status::{to_status, unavailable};
 use flame_wire::v1::frontend_server::FrontendServer;
 use tonic::service::Routes;
 use tower::ServiceExt;
@@ -69,8 +69,7 @@ impl Ports {
             async move {
                 match router {
                     Some(router) => router.oneshot(request).await,
-                    None if is_grpc(&request) => Ok(refusal(standing_by())),
-                    None => Ok::<_, Infallible>(unavailable(&standing_by())),
+                    None => Ok::<_, Infallible>(unavailable(is_grpc(&request), standing_by())),
                 }
             }
         });
@@ -82,15 +81,11 @@ fn standing_by() -> Error {
     ErrorCode::Unavailable.error(flame_wire::status::STANDBY)
 }
 
-fn unavailable(why: &Error) -> Response {
-    (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")).into_response()
-}
-
 async fn readiness(State(ports): State<Ports>) -> Response {
-    let Some(leader) = ports.0.get() else { return unavailable(&standing_by()) };
+    let Some(leader) = ports.0.get() else { return unavailable(false, standing_by()) };
     match leader.manager.peek(|engine| engine.store_error.is_none()).await {
         Ok(true) => "ready\n".into_response(),
-        Ok(false) | Err(_) => unavailable(&ErrorCode::Unavailable.error("the store takes no writes")),
+        Ok(false) | Err(_) => unavailable(false, ErrorCode::Unavailable.error("the store takes no writes")),
     }
 }
 

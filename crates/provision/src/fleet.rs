@@ -74,7 +74,9 @@ impl Fleet {
                     None
                 }
             };
-            let failed = self.failure.as_ref().map(|(why, _, pause)| {
+            // A failure is told while it holds requests back, and forgotten once all has been well for a while.
+            self.failure.take_if(|(_, until, _)| until.elapsed() > LONGEST_BACKOFF);
+            let failed = self.failure.as_ref().filter(|_| self.is_backing_off()).map(|(why, _, pause)| {
                 format!(
                     "asking {} for a worker failed, and is tried again after {} s: {why}",
                     S::NAME,
@@ -113,7 +115,7 @@ impl Fleet {
         let (nodes, demand, now) =
             self.manager.consult(|core, now| (core.node_uses(), core.unmet_demand(), now)).await?;
         let nodes: HashMap<&str, &NodeUse> = nodes.iter().map(|node| (&*node.name, node)).collect();
-        self.forget_ended(&jobs, &nodes);
+        self.forget_ended(source, &jobs, &nodes);
 
         let wanted = workers_for(&demand, self.config.resources);
         let is_staying =
@@ -190,12 +192,13 @@ impl Fleet {
         })
     }
 
-    fn forget_ended(&mut self, jobs: &[Job], nodes: &HashMap<&str, &NodeUse>) {
+    fn forget_ended(&mut self, source: &mut impl Source, jobs: &[Job], nodes: &HashMap<&str, &NodeUse>) {
         let listed: std::collections::HashSet<&str> = jobs.iter().map(|job| &*job.name).collect();
         let ended: Vec<_> = self.workers.extract_if(|name, _| !listed.contains(&**name)).collect();
         for (name, worker) in ended {
+            let cause = source.cause_of_end(&name);
             if !worker.has_attached && !worker.is_released && !nodes.contains_key(&*name) {
-                self.fail(anyhow!("worker <{name}> ended before it attached; its own log says why"));
+                self.fail(anyhow!("worker <{name}> ended before it attached: {cause}"));
             }
         }
     }

@@ -24,6 +24,8 @@ pub struct Kubernetes {
     resources: Resources,
     api: Option<Api<Pod>>,
     pods: BTreeMap<String, Pod>,
+    /// Why each of the pods that the last round removed had ended.
+    endings: BTreeMap<String, String>,
     /// The changes since the pods were listed. When it ends or expires, they are listed again.
     watch: Option<LocalBoxStream<'static, kube::Result<WatchEvent<Pod>>>>,
 }
@@ -58,7 +60,15 @@ impl std::error::Error for Refusal {}
 
 impl Kubernetes {
     pub fn new(config: KubernetesConfig, cluster: String, resources: Resources) -> Self {
-        Self { config, cluster, resources, api: None, pods: BTreeMap::new(), watch: None }
+        Self {
+            config,
+            cluster,
+            resources,
+            api: None,
+            pods: BTreeMap::new(),
+            endings: BTreeMap::new(),
+            watch: None,
+        }
     }
 
     async fn api(&mut self) -> Result<Api<Pod>> {
@@ -140,6 +150,9 @@ impl Kubernetes {
             worker["image"].is_string(),
             "the worker has no image; set cluster.provisioner.kubernetes.image"
         );
+        if worker["terminationMessagePolicy"].is_null() {
+            worker["terminationMessagePolicy"] = "FallbackToLogsOnError".into();
+        }
         (worker["command"], worker["args"]) = (json!(command), Value::Null);
         for bound in ["requests", "limits"] {
             let amounts = [("cpu", cpu), ("memory", memory), ("nvidia.com/gpu", gpu)]
@@ -175,25 +188,40 @@ fn job(pod: &Pod) -> Option<Job> {
     Some(Job { name: pod.name_any(), waits_because, is_ending: pod.metadata.deletion_timestamp.is_some() })
 }
 
+fn ending(pod: &Pod) -> String {
+    let status = pod.status.clone().unwrap_or_default();
+    match status.container_statuses.iter().flatten().find_map(|container| container.state.clone()?.terminated)
+    {
+        Some(end) => format!(
+            "exit status {}: {}",
+            end.exit_code,
+            end.message.or(end.reason).unwrap_or_default().trim()
+        ),
+        None => status.message.or(status.reason).or(status.phase).unwrap_or_default(),
+    }
+}
+
 impl Source for Kubernetes {
     const NAME: &str = "Kubernetes";
     const PACE: Duration = Duration::from_millis(500);
 
     async fn jobs(&mut self) -> Result<Vec<Job>> {
         self.catch_up().await?;
+        self.endings.clear();
         let ended =
             self.pods.values().filter(|pod| job(pod).is_none() && pod.metadata.deletion_timestamp.is_none());
         for pod in ended.cloned().collect::<Vec<_>>() {
-            let status = pod.status.clone().unwrap_or_default();
-            tracing::warn!(
-                "pod <{}> has ended: {}",
-                pod.name_any(),
-                status.message.or(status.reason).or(status.phase).unwrap_or_default()
-            );
+            let cause = ending(&pod);
+            tracing::warn!("pod <{}> has ended: {cause}", pod.name_any());
+            self.endings.insert(pod.name_any(), cause);
             self.release(&pod.name_any()).await?;
             self.pods.remove(&pod.name_any());
         }
         Ok(self.pods.values().filter_map(job).collect())
+    }
+
+    fn cause_of_end(&mut self, name: &str) -> String {
+        self.endings.remove(name).unwrap_or_else(|| "its pod was deleted".into())
     }
 
     async fn request(&mut self, name: &str, command: &[String]) -> Result<()> {

@@ -30,6 +30,8 @@ trait Source {
     const PACE: Duration;
 
     async fn jobs(&mut self) -> Result<Vec<Job>>;
+    /// Asked once about each worker that is no longer among the jobs.
+    fn cause_of_end(&mut self, name: &str) -> String;
     async fn request(&mut self, name: &str, command: &[String]) -> Result<()>;
     async fn release(&mut self, name: &str) -> Result<()>;
 }

@@ -73,6 +73,10 @@ impl Source for Slurm {
         Ok(listing.lines().filter_map(job).collect())
     }
 
+    fn cause_of_end(&mut self, name: &str) -> String {
+        format!("its own log, {}/{name}.log, says why", self.logs.display())
+    }
+
     async fn request(&mut self, name: &str, command: &[String]) -> Result<()> {
         flame_wire::home::create_private(&self.logs)?;
         let (Resources { cpu, memory, gpu }, seconds) = (self.resources, self.config.time_limit.as_secs());

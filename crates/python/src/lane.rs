@@ -19,17 +19,56 @@ const PRINTED: u8 = 2;
 struct Queue {
     state: Mutex<Waiting>,
     changed: Condvar,
+    claimed: Condvar,
 }
 
 #[derive(Default)]
 struct Waiting {
     deliveries: Vec<(u64, Delivery)>,
     is_woken: bool,
+    /// The thread that takes deliveries has passed on all that it took, and waits for more.
+    is_idle: bool,
+    claim: Option<Claim>,
 }
+
+/// A thread that waits for one outcome is handed it directly, which saves waking another.
+enum Claim {
+    Wanted(u64, Ticket),
+    Got(Outcome),
+    Missed,
+}
+
+const CLAIM_LIMIT: std::time::Duration = std::time::Duration::from_millis(5);
 
 impl Queue {
     fn lock(&self) -> MutexGuard<'_, Waiting> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn deliver(&self, tag: u64, mut delivery: Delivery) {
+        let mut waiting = self.lock();
+        let is_claimed = matches!(waiting.claim, Some(Claim::Wanted(..)));
+        let outcome = match (&waiting.claim, &mut delivery) {
+            (Some(Claim::Wanted(own, ticket)), Delivery::Outcomes(first, outcomes))
+                if (*own, *ticket, 1) == (tag, *first, outcomes.len()) =>
+            {
+                outcomes.pop()
+            }
+            _ => None,
+        };
+        let is_queued = outcome.is_none();
+        // Anything else ends the claim, so that prints and yields still come before their result.
+        if is_claimed {
+            waiting.claim = Some(outcome.map_or(Claim::Missed, Claim::Got));
+        }
+        waiting.deliveries.extend(is_queued.then_some((tag, delivery)));
+        drop(waiting);
+        if is_claimed {
+            self.claimed.notify_all();
+        }
+        if is_queued {
+            self.changed.notify_all();
+        }
     }
 }
 
@@ -91,15 +130,44 @@ impl Inbox {
                 std::time::Duration::from_secs(3600)
             };
             if !slice.is_zero() {
+                queue.lock().is_idle = true;
                 py.detach(|| drop(queue.changed.wait_timeout_while(queue.lock(), slice, is_quiet)));
+                queue.lock().is_idle = false;
             }
             py.check_signals()?;
             if slice < SIGNAL_CHECK {
                 break;
             }
         }
-        let taken = std::mem::take(&mut *queue.lock());
-        taken.deliveries.into_iter().map(|(tag, delivery)| event(py, tag, delivery)).collect()
+        let mut waiting = queue.lock();
+        waiting.is_woken = false;
+        let taken = std::mem::take(&mut waiting.deliveries);
+        drop(waiting);
+        taken.into_iter().map(|(tag, delivery)| event(py, tag, delivery)).collect()
+    }
+
+    fn claim(&self, py: Python<'_>, tag: u64, ticket: Ticket, into: &Bound<'_, PyList>) -> PyResult<()> {
+        let queue = self.0.get()?;
+        let mut waiting = queue.lock();
+        if !waiting.is_idle || !waiting.deliveries.is_empty() || waiting.claim.is_some() {
+            return Ok(());
+        }
+        waiting.claim = Some(Claim::Wanted(tag, ticket));
+        drop(waiting);
+        let is_wanted = |waiting: &mut Waiting| matches!(waiting.claim, Some(Claim::Wanted(..)));
+        let wait = || {
+            queue
+                .claimed
+                .wait_timeout_while(queue.lock(), CLAIM_LIMIT, is_wanted)
+                .unwrap_or_else(PoisonError::into_inner)
+                .0
+                .claim
+                .take()
+        };
+        match py.detach(wait) {
+            Some(Claim::Got(got)) => into.append(outcome(py, &got)?),
+            _ => Ok(()),
+        }
     }
 
     fn wake(&self) -> PyResult<()> {
@@ -119,10 +187,7 @@ impl Lane {
         logs: bool,
     ) -> PyResult<Self> {
         let queue = inbox.0.get()?.clone();
-        let lane = client.lane(session, logs, move |delivery| {
-            queue.lock().deliveries.push((tag, delivery));
-            queue.changed.notify_all();
-        });
+        let lane = client.lane(session, logs, move |delivery| queue.deliver(tag, delivery));
         Ok(Self(OwnProcess::new((lane, client.clone()))))
     }
 }

@@ -108,7 +108,11 @@ impl Connection {
             patience,
         };
         let describe = |rpc: Rpc, _| async move { rpc.engine().describe(Empty {}).await };
-        let patience = if connection.managers.len() > 1 { ELECTION_PATIENCE } else { FIRST_PATIENCE };
+        let patience = if connection.managers.len() > 1 {
+            ELECTION_PATIENCE.min(connection.patience)
+        } else {
+            FIRST_PATIENCE
+        };
         let status = connection.call_within(patience, true, describe).await?;
         if !(status.oldest_protocol..=status.newest_protocol.max(1)).contains(&flame_wire::CLIENT_PROTOCOL) {
             return Err(ErrorCode::InvalidConfig.error(format!("this client is Flame {} (protocol {}) and the manager is Flame {:.40} (protocols {} to {}); upgrade the older", flame_wire::VERSION, flame_wire::CLIENT_PROTOCOL, status.version, status.oldest_protocol, status.newest_protocol)));

@@ -31,6 +31,28 @@ pub fn to_status(error: Error) -> Status {
     status
 }
 
+/// What a server that cannot pass a request on answers: gRPC's status, or the HTTP API's problem.
+pub fn unavailable<B: Default + From<String>>(
+    is_grpc: bool,
+    error: Error,
+) -> tonic::codegen::http::Response<B> {
+    if is_grpc {
+        return to_status(error).into_http();
+    }
+    let (code, message) = ("unavailable", error.message);
+    let problem = serde_json::json!({
+        "type": format!("/errors/{code}"),
+        "title": "Unavailable",
+        "status": 503,
+        "detail": format!("{code}: {message}"),
+        "error": {"code": code, "message": message},
+    });
+    let reply = tonic::codegen::http::Response::builder()
+        .status(503)
+        .header("content-type", "application/problem+json");
+    reply.body(problem.to_string().into()).unwrap_or_default()
+}
+
 pub fn from_status(status: Status) -> Error {
     let sent = status.metadata().get(CODE_HEADER).and_then(|name| ErrorCode::from_name(name.to_str().ok()?));
     match (sent, status.code()) {

@@ -57,6 +57,8 @@ pub async fn run(options: WorkerOptions, shutdown: CancellationToken) -> Result<
                     tracing::warn!("lost the manager: {error}");
                 }
                 worker.seats.connection_lost();
+                // One that has gone silent would keep us waiting a second time.
+                current = (current + 1) % managers.len();
             }
             Some(Err(error)) if error.code == ErrorCode::AlreadyExists && worker.options.name.is_none() => {
                 namesakes += 1;

@@ -117,6 +117,9 @@ class Inbox:
     def take(self, timeout: float | None = None) -> list[tuple[int, int, int, Any]]:
         """Everything that has arrived; empty after a timeout or a wake."""
 
+    def claim(self, tag: int, ticket: int, into: list[Any]) -> None:
+        """Waits a few milliseconds for that outcome, and appends it if it comes. `take` never sees it."""
+
     def wake(self) -> None: ...
 
 @final

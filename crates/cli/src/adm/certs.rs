@@ -45,7 +45,16 @@ pub struct Issue {
 const ROLES: [Role; 4] = [Role::Manager, Role::Cache, Role::Worker, Role::Admin];
 
 pub fn write_pair(directory: &Path, name: &str, certificate: &str, key: &str) -> Result<()> {
-    write_private(&directory.join(format!("{name}.key")), key)?;
+    let key_file = directory.join(format!("{name}.key"));
+    write_private(&key_file, key)?;
+    // Root makes them for a service, which owns the directory.
+    if nix::unistd::geteuid().is_root() {
+        std::os::unix::fs::lchown(
+            &key_file,
+            Some(std::os::unix::fs::MetadataExt::uid(&directory.metadata()?)),
+            None,
+        )?;
+    }
     Ok(write_file(&directory.join(format!("{name}.crt")), certificate.as_bytes(), 0o644)?)
 }
 

@@ -18,7 +18,11 @@ _flame_environment() {
     else
         version=$(printf '%s\n' "$home"/lib/python3.*/site-packages | sed -n 's|.*/python\(3\.[0-9][0-9]*\)/site-packages$|\1|p' | sort -V | tail -n 1)
     fi
-    export FLAME_HOME=$home UV_CACHE_DIR=$home/data/cache/uv PIP_CACHE_DIR=$home/data/cache/pip UV_LINK_MODE=copy
+    export FLAME_HOME=$home UV_LINK_MODE=copy
+    # Anyone else would be refused there or, as root, leave files that the worker cannot change.
+    if [ -O "$home/data" ]; then
+        export UV_CACHE_DIR=$home/data/cache/uv PIP_CACHE_DIR=$home/data/cache/pip
+    fi
     _flame_prepend PATH "$home/bin"
     if [ -n "$version" ]; then
         site=$home/lib/python$version/site-packages

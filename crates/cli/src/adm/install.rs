@@ -20,7 +20,20 @@ use super::units::{DEFAULT_UNIT_DIRECTORY, Server, Units};
 use crate::output::say;
 
 /// What the services write. All else stays the installer's, so that they cannot change what root runs.
-const STATE: [&str; 7] = ["data", "data/cache", "data/packages", "work", "logs", "run", "microvm"];
+const STATE: [&str; 7] = ["data", "data/cache", "data/packages", "work", "run", "microvm", "certs"];
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// Where Flame is installed
+    #[arg(long, default_value = DEFAULT_PREFIX)]
+    pub prefix: String,
+    /// Where the units go
+    #[arg(long, value_name = "DIR", default_value = DEFAULT_UNIT_DIRECTORY)]
+    unit_dir: PathBuf,
+    /// The user that the services run as; it is created if missing [default: flame, with systemd]
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+}
 
 #[derive(Parser)]
 pub struct Install {
@@ -39,8 +52,8 @@ pub struct Install {
     /// All four
     #[arg(long)]
     all: bool,
-    #[arg(long, default_value = DEFAULT_PREFIX)]
-    prefix: String,
+    #[command(flatten)]
+    target: Target,
     /// Build and install this source tree [default: install the running executable]
     #[arg(long, value_name = "DIR")]
     src_dir: Option<PathBuf>,
@@ -53,12 +66,7 @@ pub struct Install {
     /// Write no units; root is not needed
     #[arg(long)]
     no_systemd: bool,
-    /// Where the units go
-    #[arg(long, value_name = "DIR", default_value = DEFAULT_UNIT_DIRECTORY)]
-    unit_dir: PathBuf,
-    /// The user that the services run as; it is created if missing [default: flame, with systemd]
-    #[arg(long, value_name = "NAME")]
-    user: Option<String>,
+
     /// Enable and start the services
     #[arg(long)]
     enable: bool,
@@ -77,12 +85,12 @@ pub struct Install {
 }
 
 impl Install {
-    pub(super) fn of_a_worker() -> Self {
-        Self::parse_from(["install", "--worker", "--enable"])
+    pub(super) fn of_a_worker(target: Target) -> Self {
+        Self { target, ..Self::parse_from(["install", "--worker", "--enable"]) }
     }
 
     pub async fn run(mut self) -> Result<()> {
-        let prefix = prefix::parse(&self.prefix)?;
+        let prefix = prefix::parse(&self.target.prefix)?;
         let is_chosen = self.control_plane || self.worker || self.cache || self.client;
         ensure!(
             is_chosen != self.all,
@@ -104,9 +112,9 @@ impl Install {
             self.src_dir.is_some() || !(self.with_examples || self.skip_build),
             "--with-examples and --skip-build need --src-dir"
         );
-        let units = Units { directory: &self.unit_dir, prefix: &prefix };
+        let units = Units { directory: &self.target.unit_dir, prefix: &prefix };
         servers.iter().filter(|_| !self.force).try_for_each(|server| units.check_free(*server))?;
-        let name = self.user.as_deref().or((!servers.is_empty()).then_some("flame"));
+        let name = self.target.user.as_deref().or((!servers.is_empty()).then_some("flame"));
         let (executable, user) =
             (self.executable()?, name.map(|name| service_user(name, &prefix)).transpose()?);
         let python = match (self.worker || self.client, Source::find(self.src_dir.as_deref()).await) {
@@ -118,18 +126,27 @@ impl Install {
             (true, found) => Some(found?),
         };
         if self.clean && prefix::is_installed(&prefix) {
-            Uninstall::everything(self.prefix.clone(), self.unit_dir.clone(), self.force).run()?;
+            Uninstall::everything(self.target.prefix.clone(), self.target.unit_dir.clone(), self.force)
+                .run()?;
         }
 
-        self.lay_out(&prefix, &executable)?;
+        make_directories(&prefix)?;
         let other_user = user.as_ref().filter(|user| user.uid != geteuid());
         let site =
             python.map(|source| source.install(&prefix, &self.python_version, other_user)).transpose()?;
+        // Only now, so that a failure above leaves the programs as they were.
+        self.lay_out(&prefix, &executable)?;
         if let Some(user) = &user {
+            let keys = fs::read_dir(prefix.join("certs"))?.flatten().map(|entry| entry.path());
             STATE
                 .iter()
-                .chain(&["api-key", "certs", "certs/worker.key"])
-                .try_for_each(|name| hand_over(&prefix.join(name), user))?;
+                .chain(&["api-key"])
+                .map(|name| prefix.join(name))
+                .chain(keys)
+                .try_for_each(|path| hand_over(&path, user))?;
+            // systemd opens the units' logs as root, so the services may add files beside them but not replace them.
+            std::os::unix::fs::chown(prefix.join("logs"), None, Some(user.gid.as_raw()))?;
+            fs::set_permissions(prefix.join("logs"), fs::Permissions::from_mode(0o1775))?;
             servers.iter().try_for_each(|server| units.write(*server, &user.name, site.as_ref()))?;
         }
         if !servers.is_empty() {
@@ -165,13 +182,6 @@ impl Install {
     }
 
     fn lay_out(&self, prefix: &Path, executable: &Path) -> Result<()> {
-        for name in ["bin", "sbin", "conf"].iter().chain(&STATE) {
-            let path = prefix.join(name);
-            fs::create_dir_all(&path).with_context(|| {
-                format!("cannot create {}; run it as root, or choose another --prefix", path.display())
-            })?;
-        }
-        fs::set_permissions(prefix.join("data"), fs::Permissions::from_mode(0o700))?;
         prefix::put_program(executable, &prefix.join("bin/flame"))?;
         let profiles = [
             (self.control_plane, &[Server::Manager.name(), "flmctl", "flmadm"][..]),
@@ -216,6 +226,20 @@ impl Install {
         }
         Ok(())
     }
+}
+
+fn make_directories(prefix: &Path) -> Result<()> {
+    for path in ["bin", "sbin", "conf", "logs"].iter().chain(&STATE).map(|name| prefix.join(name)) {
+        fs::create_dir_all(&path).with_context(|| {
+            format!("cannot create {}; run it as root, or choose another --prefix", path.display())
+        })?;
+    }
+    for log in
+        Server::ALL.map(|server| prefix.join("logs").join(server.log())).iter().filter(|log| !log.exists())
+    {
+        fs::File::create_new(log)?;
+    }
+    Ok(fs::set_permissions(prefix.join("data"), fs::Permissions::from_mode(0o700))?)
 }
 
 fn service_user(name: &str, home: &Path) -> Result<User> {

@@ -16,8 +16,8 @@ use flame_wire::native::{CreateKeyRequest, JoinRequest};
 use flame_wire::security::{Credentials, TlsFiles};
 use flame_wire::status::from_status;
 
-use super::install::Install;
-use super::prefix::DEFAULT_PREFIX;
+use super::install::{Install, Target};
+
 use crate::output::say;
 
 #[derive(clap::Args)]
@@ -43,9 +43,11 @@ pub struct Join {
     /// Only write the certificate and the cluster's file
     #[arg(long)]
     no_start: bool,
-    /// Install the worker under /usr/local/flame, and start it with systemd
+    /// Install the worker under --prefix, and start it with systemd
     #[arg(long, conflicts_with = "no_start")]
     install: bool,
+    #[command(flatten)]
+    target: Target,
 }
 
 impl Token {
@@ -93,7 +95,7 @@ impl Join {
         let managers = Address::parse_list(&self.endpoint)?;
         ensure!(managers.iter().all(|manager| manager.tls), "the endpoint must start with https://");
         let (home, file) = if self.install {
-            (DEFAULT_PREFIX.into(), "conf/flame-cluster.yaml")
+            (super::prefix::parse(&self.target.prefix)?, "conf/flame-cluster.yaml")
         } else {
             (home(), "flame-cluster.yaml")
         };
@@ -116,7 +118,7 @@ impl Join {
         }
         say(format_args!("Joined. The worker's certificate is in {}.", home.join("certs").display()))?;
         if self.install {
-            return Install::of_a_worker().run().await;
+            return Install::of_a_worker(self.target).run().await;
         } else if self.no_start {
             return Ok(());
         }

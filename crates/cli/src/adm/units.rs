@@ -24,6 +24,14 @@ impl Server {
     /// In the order in which they start.
     pub const ALL: [Self; 3] = [Self::Manager, Self::Cache, Self::Worker];
 
+    pub fn log(self) -> &'static str {
+        match self {
+            Self::Manager => "fsm.log",
+            Self::Cache => "foc.log",
+            Self::Worker => "fem.log",
+        }
+    }
+
     /// Its unit's, and its program's.
     pub fn name(self) -> &'static str {
         match self {
@@ -76,14 +84,13 @@ impl Units<'_> {
     }
 
     pub fn write(&self, server: Server, user: &str, python: Option<&Site>) -> Result<()> {
-        let (prefix, start) = (self.prefix.display(), self.start_line(server));
-        let (what, log, after, directory, mut more) = match server {
-            Server::Manager => ("control plane", "fsm", "", "", String::new()),
-            Server::Cache => ("object cache", "foc", "", "", "MemoryMax=12G\n".into()),
+        let (prefix, start, log) = (self.prefix.display(), self.start_line(server), server.log());
+        let (what, after, directory, mut more) = match server {
+            Server::Manager => ("control plane", "", "", String::new()),
+            Server::Cache => ("object cache", "", "", "MemoryMax=12G\n".into()),
             // It stops its own instances, and makes control groups for their sandboxes.
             Server::Worker => (
                 "worker",
-                "fem",
                 " flame-session-manager.service",
                 "/work",
                 "KillMode=mixed\nDelegate=yes\nOOMPolicy=continue\n".into(),
@@ -111,8 +118,8 @@ WorkingDirectory={prefix}{directory}
 Restart=on-failure
 RestartSec=5
 LimitNOFILE=65536
-StandardOutput=append:{prefix}/logs/{log}.log
-StandardError=append:{prefix}/logs/{log}.log
+StandardOutput=append:{prefix}/logs/{log}
+StandardError=append:{prefix}/logs/{log}
 {more}
 [Install]
 WantedBy=multi-user.target

@@ -4,7 +4,7 @@ use std::os::unix::process::CommandExt;
 
 use anyhow::{Context, Result};
 use flame_manager::{DEPOSED_VARIABLE, Manager, Ports};
-use flame_wire::config::ClusterConfig;
+use flame_wire::config::{ClusterConfig, StoreLocation};
 use flame_wire::endpoint::{Address, CLIENT_PORT, Listener};
 use tokio_util::sync::CancellationToken;
 
@@ -59,11 +59,20 @@ impl Control {
         let clients = bound.reduce(Result::or).context("there is no endpoint")??;
         let workers = Listener::bind(&clients.address.for_workers(), &config.security)?;
         let (ports, cache) = (Ports::default(), config.cache.endpoint_or_default().url("grpc"));
-        let serving = serve(&config, &ports, clients, workers);
+        // Only with PostgreSQL is there anything to say before the manager is ready. Otherwise callers just wait.
+        let (may_stand_by, is_ready) =
+            (matches!(config.storage, StoreLocation::Postgres { .. }), CancellationToken::new());
+        let serving = async {
+            if !may_stand_by {
+                is_ready.cancelled().await;
+            }
+            serve(&config, &ports, clients, workers).await
+        };
         let leading = async {
             let Some(manager) = stop.run_until_cancelled(Manager::start(&config, Some(cache))).await else {
                 return Ok(());
             };
+            is_ready.cancel();
             lead(&self.config, &config, &manager?, &ports, &stop).await
         };
         tokio::select! {

@@ -138,12 +138,14 @@ fn an_instance_is_adopted_after_a_restart_unless_it_holds_a_task_that_the_store_
         let info =
             SessionInfo { counts: Counts::default(), ..world.core.open_session_info(session).unwrap() };
         let unfinished = (1..=stored_tasks).map(|id| RecoveredTask {
+            affinity: None,
             id,
             input: None,
             failed_attempts: 0,
             was_running: false,
         });
         let snapshot = Snapshot {
+            keys: Vec::new(),
             applications: world.core.applications(&Caller::default()),
             sessions: vec![RecoveredSession { info, unfinished: unfinished.collect() }],
             nodes: vec![NodeRecord { spec: world.core.nodes(0).remove(0).spec, ..Default::default() }],

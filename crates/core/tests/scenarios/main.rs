@@ -2,6 +2,8 @@
 
 mod failures;
 mod leases;
+mod placement;
 mod scheduling;
 mod sessions;
+mod tenants;
 mod world;

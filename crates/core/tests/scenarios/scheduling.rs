@@ -37,6 +37,7 @@ fn limits_of_the_node_and_the_application_hold_and_idle_instances_make_way() {
             .core
             .update_application(
                 1,
+                &Caller::default(),
                 "app",
                 ApplicationSpec { max_instances: per_application, ..Default::default() },
             )
@@ -223,4 +224,19 @@ fn waiting_tasks_leave_a_place_for_those_they_wait_for() {
     }
     world.settle();
     assert_eq!((world.running(parents), world.running(child)), (2, 1));
+}
+
+#[test]
+fn a_session_that_comes_while_another_s_instances_start_gets_its_share() {
+    let mut world = World::new("cpu=2");
+    let keys = ["flood", "late"].map(|id| {
+        let key = world.core.create_session(world.now, &Caller::default(), id, spec()).unwrap();
+        world.core.submit(world.now, key, vec![None; 100], None).unwrap();
+        world.core.submitted_is_written(world.now, key, 101);
+        world.core.schedule(world.now);
+        key
+    });
+    world.settle();
+    world.finish(keys[0]);
+    assert_eq!(keys.map(|key| world.running(key)), [1, 1]);
 }

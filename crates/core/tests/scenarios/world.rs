@@ -118,6 +118,16 @@ impl World {
         self.end(key, Outcome::success(None), 1_000_000_000, None);
     }
 
+    /// Likewise, if this instance has a task.
+    pub fn finish_on(&mut self, id: InstanceId) {
+        let Some(first) = self.processes.get_mut(&id).and_then(|process| process.tasks.pop_front()) else {
+            return;
+        };
+        let outcomes = vec![Run { first, items: vec![Outcome::success(None)] }];
+        self.report(id, InstanceReport { outcomes, busy_nanos: 1_000_000_000, ..Default::default() });
+        self.settle();
+    }
+
     pub fn end(&mut self, key: SessionKey, outcome: Outcome, busy_nanos: u64, exit: Option<Exit>) {
         let (id, process) =
             self.processes.iter_mut().find(|(_, it)| it.session == key && !it.tasks.is_empty()).unwrap();

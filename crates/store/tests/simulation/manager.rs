@@ -16,7 +16,13 @@ pub struct Manager {
 }
 
 pub fn settings() -> Settings {
-    Settings { node_grace: 2000, max_instances_per_node: 5, ..Default::default() }
+    let quota = TenantPolicy { quota: "cpu=2,mem=8g,gpu=1".parse().ok(), ..Default::default() };
+    Settings {
+        tenants: [("b".into(), quota)].into(),
+        node_grace: 2000,
+        max_instances_per_node: 5,
+        ..Default::default()
+    }
 }
 
 impl Manager {

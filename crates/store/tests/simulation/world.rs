@@ -39,7 +39,7 @@ impl World {
         });
         let (workers, mut manager, (owed_acks, unanswered, starts)) =
             (workers.collect(), Manager::new(), Default::default());
-        for (name, max_instances, delay) in [("quick", None, 0), ("few", Some(4), 1), ("plain", None, 60)] {
+        for (name, max_instances, delay) in [("quick", None, 0), ("few", Some(4), 1), ("flmping", None, 60)] {
             let spec = ApplicationSpec { max_instances, delay_release: Some(delay), ..Default::default() };
             manager.core.register_application(1, &Caller::default(), name, spec, None).unwrap();
         }
@@ -59,6 +59,9 @@ impl World {
             self.turn();
         }
         self.until("every task finishes", |world| {
+            for info in world.open_sessions() {
+                world.manager.core.set_suspended(world.now, info.key, false).unwrap();
+            }
             // A minimum is kept whoever waits, so finished sessions must close for the rest to fit.
             for info in
                 world.open_sessions().into_iter().filter(|it| it.counts.pending + it.counts.running == 0)
@@ -168,9 +171,12 @@ impl World {
         let Some(&session) = self.random.choice(&open).filter(|_| open.len() > 5 || self.random.u8(..6) > 0)
         else {
             let spec = self.random_spec();
+            // Every tenant may use a built-in application.
+            let tenant =
+                if spec.application == "flmping" { ["", "a", "b"][self.random.usize(..3)] } else { "" };
             self.manager
                 .core
-                .create_session(self.now, &Caller::default(), &format!("s{}", self.counter), spec)
+                .create_session(self.now, &Caller::of_tenant(tenant), &format!("s{}", self.counter), spec)
                 .unwrap();
             return;
         };
@@ -188,6 +194,7 @@ impl World {
                 self.manager.core.cancel(self.now, session, total.saturating_sub(self.random.u64(..12)));
             }
             5..10 => self.resend(),
+            10..12 => drop(self.manager.core.set_suspended(self.now, session, self.random.bool())),
             _ => {
                 let inputs = (0..self.random.usize(1..12))
                     .map(|at| Some(format!("{}.{at}", self.counter).into()))
@@ -215,13 +222,14 @@ impl World {
         let random = &mut self.random;
         let resources =
             [None, None, Some("cpu=1,mem=1g"), Some("cpu=2,mem=1g,gpu=1"), Some("mem=3g")][random.usize(..5)];
-        let application = random.choice(["quick", "few", "plain"]).unwrap();
+        let application = random.choice(["quick", "few", "flmping"]).unwrap();
         let spec = SessionSpec {
             priority: random.u32(..2),
             resources: resources.map(|it| it.parse().unwrap()),
             ..SessionSpec::new(application)
         };
-        match random.u8(..6) {
+        match random.u8(..7) {
+            6 => SessionSpec { batch_size: 2, resources: None, ..spec },
             0 => SessionSpec { idle_timeout_ms: Some(1500), ..spec },
             1 => SessionSpec { min_instances: 1, max_instances: Some(1), ..spec },
             2 => SessionSpec { retries: 2, max_instances: Some(3), ..spec },

@@ -73,7 +73,7 @@ pub(super) fn command(host: &Host, jail: &Jail, machine: Option<&Machine>) -> Re
     }
     if let Some(machine) = machine {
         // virtiofsd confines itself, which takes these. They hold only inside the sandbox.
-        builder.command.args(["--cap-add", "ALL"]);
+        builder.command.args(["--cap-add", "ALL", "--tmpfs", "/var/run"]);
         builder.add("--ro-bind", Some(&host.config.isolation.microvm_image), IMAGE);
         for program in
             [&machine.qemu, &machine.file_server].into_iter().filter(|path| !path.starts_with("/usr"))

@@ -5,12 +5,12 @@ use std::convert::Infallible;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use axum::extract::Request;
-use axum::http::{StatusCode, Version};
+use axum::http::Version;
 use axum::response::{IntoResponse, Response};
 use flame_core::{ErrorCode, Result};
 use flame_wire::endpoint::{Address, Channel, Connection, server};
 use flame_wire::security::Role;
-use flame_wire::status::{root_cause, to_status};
+use flame_wire::status::{root_cause, unavailable};
 
 use tokio::net::UnixListener;
 
@@ -49,11 +49,7 @@ pub(crate) async fn serve(host: Arc<Host>, listener: UnixListener, key: String) 
 impl Relay {
     async fn answer(&self, request: Request) -> Response {
         let is_grpc = request.version() == Version::HTTP_2;
-        match self.pass_on(request).await {
-            Ok(response) => response,
-            Err(error) if is_grpc => to_status(error).into_http(),
-            Err(error) => (StatusCode::SERVICE_UNAVAILABLE, error.message).into_response(),
-        }
+        self.pass_on(request).await.unwrap_or_else(|error| unavailable(is_grpc, error))
     }
 
     async fn pass_on(&self, mut request: Request) -> Result<Response> {

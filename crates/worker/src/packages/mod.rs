@@ -218,6 +218,10 @@ fn python_steps(installer: Installer, source: &Path) -> Result<Vec<Vec<&'static 
     let has = |name: &str| source.join(name).is_file();
     if installer == Installer::Requirements {
         let listed = |name| has(name).then_some(["-r", name]).into_iter().flatten();
+        // pydantic comes with flamepy, so an app that needs nothing else has nothing to install.
+        if !has("requirements.txt") && !has("requirements2.txt") && !mentions(source, "inferencesh") {
+            return Ok(Vec::new());
+        }
         let first = ["inferencesh", "pydantic>=2"].into_iter().chain(listed("requirements.txt")).collect();
         return Ok([first, listed("requirements2.txt").collect()]
             .into_iter()
@@ -235,6 +239,20 @@ fn python_steps(installer: Installer, source: &Path) -> Result<Vec<Vec<&'static 
             text.lines().any(|line| line == "py-modules = []") && !text.contains("packages")
         });
     Ok(vec![if is_empty { vec!["-r", "pyproject.toml"] } else { vec!["."] }])
+}
+
+/// Whether any Python file in the tree has the word, or cannot be read.
+fn mentions(path: &Path, word: &str) -> bool {
+    match fs::symlink_metadata(path) {
+        Ok(found) if found.is_dir() => {
+            fs::read_dir(path).into_iter().flatten().flatten().any(|entry| mentions(&entry.path(), word))
+        }
+        _ if path.extension().is_none_or(|ending| ending != "py") => false,
+        Ok(found) if found.is_file() => {
+            flame_wire::config::read_text(path).ok().is_none_or(|text| text.contains(word))
+        }
+        _ => true,
+    }
 }
 
 fn tree_size(path: &Path) -> u64 {

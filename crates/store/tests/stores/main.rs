@@ -1,13 +1,19 @@
+//! The same tests on SQLite and on PostgreSQL, then what is particular to each.
+
+mod places;
+
 use std::path::Path;
 use std::sync::Arc;
 
 use flame_core::*;
-use flame_store::{Limits, SqliteStore, Store};
+use flame_store::{Candidate, Store, open_sqlite};
+
+use crate::places::{LIMITS, Place};
 
 const KEY: SessionKey = SessionKey(7);
 
 fn open(path: &Path) -> Result<Box<dyn Store>> {
-    Ok(Box::new(SqliteStore::open(Some(path), Limits { max_logs: 1000 })?))
+    open_sqlite(Some(path), LIMITS)
 }
 
 fn session() -> SessionInfo {
@@ -30,7 +36,7 @@ fn log(text: &str) -> Record {
     })
 }
 
-/// Forty tasks, of which 1, 2 and 4 to 38 are finished. `fixtures/v1.db` holds exactly this.
+/// Forty tasks, of which 1, 2 and 4 to 38 are finished. Each fixture holds exactly this.
 fn history() -> Vec<Record> {
     let spec = ApplicationSpec { shim: Shim::Wasm, image: Some("i".into()), ..Default::default() };
     let origin = Some(Origin { client: u64::MAX, batch: 3 });
@@ -58,6 +64,14 @@ fn history() -> Vec<Record> {
         finished(1, vec![Outcome::failure(Status::Crashed, "SIGSEGV"), Outcome::cancelled()]),
         Record::Attempts { session: KEY, task: 3, failed: 2, is_running: true },
         log("hello"),
+        Record::Affinity { session: KEY, tasks: 3..5, keys: ["k".into()].into() },
+        Record::Key(ApiKey {
+            id: "i".into(),
+            digest: "d".into(),
+            tenant: "t".into(),
+            expires: Some(9),
+            ..Default::default()
+        }),
     ]
 }
 
@@ -71,6 +85,7 @@ fn assert_holds_history(store: &mut dyn Store) {
         input: input(id),
         failed_attempts,
         was_running: id == 3,
+        affinity: (id == 3).then(|| ["k".into()].into()),
     });
     let info = SessionInfo { counts, last_task_at: Some(1004), ..session() };
     assert_eq!(snapshot.sessions, [RecoveredSession { info, unfinished: unfinished.into() }]);
@@ -81,33 +96,31 @@ fn assert_holds_history(store: &mut dyn Store) {
         [TaskState::Failed, TaskState::Cancelled, TaskState::Pending, TaskState::Succeed]
     );
     assert_eq!((&tasks[0].input, &tasks[1].input), (&Some("".into()), &None));
+    assert_eq!((tasks[1].affinity.len(), &tasks[3].affinity[..]), (0, &["k".into()][..] as &[bytes::Bytes]));
+    assert_eq!(Record::Key(snapshot.keys[0].clone()), history()[9]);
+    assert_eq!([store.next_failures(KEY, 1), store.next_failures(KEY, 3)], [Ok(Some(1..3)), Ok(None)]);
     assert_eq!(tasks[3].ended, Some((1004, Outcome::success(input(4)))));
     assert_eq!(store.find_batch(KEY, Origin { client: u64::MAX, batch: 3 }, 0), Ok(Some(1..41)));
     assert_eq!(store.find_batch(KEY, Origin { client: u64::MAX, batch: 4 }, 0), Ok(None));
     assert_eq!(Record::Log(store.logs("a/../b", 0).unwrap().remove(0).1), log("hello"));
 }
 
-#[test]
-fn every_field_comes_back_after_reopening() {
-    let directory = tempfile::tempdir().unwrap();
-    let path = directory.path().join("flame.db");
-    open(&path).unwrap().commit(&history()).unwrap();
+fn every_field_comes_back_after_reopening(place: Place) {
+    place.open().unwrap().commit(&history()).unwrap();
 
-    assert_holds_history(&mut *open(&path).unwrap());
+    assert_holds_history(&mut *place.open().unwrap());
 }
 
 #[test]
 fn a_file_of_each_released_format_opens_whole() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("flame.db");
-    std::fs::write(&path, include_bytes!("fixtures/v1.db")).unwrap();
+    std::fs::write(&path, include_bytes!("../fixtures/v1.db")).unwrap();
     assert_holds_history(&mut *open(&path).unwrap());
 }
 
-#[test]
-fn trimming_drops_old_finished_tasks_from_the_front_and_keeps_the_counts() {
-    let directory = tempfile::tempdir().unwrap();
-    let mut store = open(&directory.path().join("flame.db")).unwrap();
+fn trimming_drops_old_finished_tasks_from_the_front_and_keeps_the_counts(place: Place) {
+    let mut store = place.open().unwrap();
     store.commit(&history()).unwrap();
     let before = store.snapshot().unwrap();
     assert_eq!(store.trim(1004), Ok(false));
@@ -116,10 +129,8 @@ fn trimming_drops_old_finished_tasks_from_the_front_and_keeps_the_counts() {
     assert_eq!(store.tasks(KEY, 1..5).unwrap().iter().map(|task| task.id).collect::<Vec<_>>(), [3, 4]);
 }
 
-#[test]
-fn a_commit_is_all_or_nothing() {
-    let directory = tempfile::tempdir().unwrap();
-    let mut store = open(&directory.path().join("flame.db")).unwrap();
+fn a_commit_is_all_or_nothing(place: Place) {
+    let mut store = place.open().unwrap();
     store.commit(&history()).unwrap();
     assert!(store.commit(&[Record::SessionRemoved(KEY), history().remove(4)]).is_err());
     assert_holds_history(&mut *store);
@@ -148,10 +159,8 @@ fn a_file_that_cannot_be_used_says_why() {
     assert!(open(&path).err().unwrap().message.contains("restore it from a backup"));
 }
 
-#[test]
-fn removed_sessions_and_old_logs_give_their_space_back() {
-    let directory = tempfile::tempdir().unwrap();
-    let mut store = open(&directory.path().join("flame.db")).unwrap();
+fn removed_sessions_and_old_logs_give_their_space_back(place: Place) {
+    let mut store = place.open().unwrap();
     let empty = store.size().unwrap();
     let inputs = |first| Run { first, items: vec![Some(vec![1; 5000].into())] };
     let records: Vec<_> = (1..=500)
@@ -163,7 +172,71 @@ fn removed_sessions_and_old_logs_give_their_space_back() {
 
     let rounds = std::iter::from_fn(|| store.tidy().unwrap().then_some(())).count();
     assert!(rounds > 5, "tidying is done a little at a time");
-    assert_eq!(store.size().unwrap(), empty);
+    // PostgreSQL counts rows, of which the logs keep a few, where SQLite counts pages.
+    let kept_logs = if store.is_embedded() { 0 } else { 11 * 137 };
+    assert_eq!(store.size().unwrap(), empty + kept_logs);
     let kept = store.logs("a/../b", 0).unwrap();
     assert_eq!((kept.len(), &kept[10].1.text), (11, &format!("{:036}", 99)));
+}
+
+macro_rules! on_both {
+    ($($test:ident),*) => {
+        mod sqlite {
+            $(#[test] fn $test() { super::$test(super::Place::sqlite()) })*
+        }
+        mod postgres {
+            $(#[test] fn $test() { super::$test(super::Place::postgres()) })*
+        }
+    };
+}
+
+on_both!(
+    every_field_comes_back_after_reopening,
+    trimming_drops_old_finished_tasks_from_the_front_and_keeps_the_counts,
+    a_commit_is_all_or_nothing,
+    removed_sessions_and_old_logs_give_their_space_back,
+    a_long_commit_keeps_its_order_and_any_text
+);
+
+fn a_long_commit_keeps_its_order_and_any_text(place: Place) {
+    let mut store = place.open().unwrap();
+    let versions = (0..200)
+        .map(|created| Record::Session(Box::new(SessionInfo { id: "\0é".into(), created, ..session() })));
+    store.commit(&versions.chain([log("a\0b"), log("last")]).collect::<Vec<_>>()).unwrap();
+    assert_eq!(store.session(KEY).unwrap().map(|info| (info.id, info.created)), Some(("\0é".into(), 199)));
+    let logs = store.logs("a/../b", 0).unwrap();
+    assert_eq!((&*logs[0].1.text, store.last_logs("a/../b", 1)), ("a\0b", Ok(logs[0].0)));
+}
+
+#[test]
+fn a_database_of_each_released_format_opens_whole() {
+    let url = Place::postgres_url();
+    places::run(&url, include_str!("../fixtures/v1.sql"));
+    assert_holds_history(&mut *Place::Postgres(url).open().unwrap());
+}
+
+#[test]
+fn a_newer_database_is_refused() {
+    let url = Place::postgres_url();
+    drop(Place::Postgres(url.clone()).open().unwrap());
+    places::run(&url, "UPDATE flame.format SET version = 99");
+    let refusal = Place::Postgres(url).open().err().unwrap();
+    assert!(refusal.message.contains("its format is version 99, and this Flame reads up to 1"));
+}
+
+#[test]
+fn one_manager_leads_and_a_deposed_one_cannot_write() {
+    let url = Place::postgres_url();
+    let mut first = Place::Postgres(url.clone()).open().unwrap();
+    first.commit(&history()).unwrap();
+    assert_eq!(Candidate::connect(&url, None).unwrap().try_lead(), Ok(false));
+    places::run(
+        &url,
+        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'flame'",
+    );
+    let mut second = Place::Postgres(url).open().unwrap();
+    for _ in 0..2 {
+        assert_eq!(first.commit(&[Record::SessionRemoved(KEY)]).unwrap_err().code, ErrorCode::Unavailable);
+    }
+    assert_holds_history(&mut *second);
 }

@@ -1,0 +1,102 @@
+use flame_core::*;
+
+use crate::world::*;
+
+fn world(capacity: &str, tenants: &[(&str, TenantPolicy)]) -> World {
+    let tenants = tenants.iter().map(|(name, policy)| (name.to_string(), *policy)).collect();
+    let mut world = World::with(Settings { tenants, ..Default::default() }, capacity);
+    for tenant in ["a", "b"] {
+        world
+            .core
+            .register_application(1, &Caller::of_tenant(tenant), "app", Default::default(), None)
+            .unwrap();
+    }
+    world
+}
+
+fn open(world: &mut World, caller: &Caller, id: &str, spec: SessionSpec, tasks: usize) -> SessionKey {
+    let key = world.core.create_session(world.now, caller, id, spec).unwrap();
+    world.submit(key, tasks);
+    key
+}
+
+/// Lets every running task end a few times over, and returns how many each session then runs.
+fn settled<const N: usize>(world: &mut World, keys: [SessionKey; N]) -> [usize; N] {
+    for _ in 0..4 {
+        for key in keys {
+            for id in world.instances(key) {
+                world.finish_on(id);
+            }
+        }
+    }
+    keys.map(|key| world.running(key))
+}
+
+#[test]
+fn tenants_share_before_sessions_do_and_priority_stays_within_one() {
+    let (mut world, a, b) = (world("cpu=6", &[]), Caller::of_tenant("a"), Caller::of_tenant("b"));
+    let urgent = SessionSpec { priority: 9, ..spec() };
+    let many = ["1", "2", "3"].map(|id| open(&mut world, &a, id, urgent.clone(), 500));
+    let lone = open(&mut world, &b, "1", spec(), 500);
+    assert_eq!(settled(&mut world, [many[0], many[1], many[2], lone]), [1, 1, 1, 3]);
+}
+
+#[test]
+fn a_weight_multiplies_the_share() {
+    let mut world = world("cpu=6", &[("b", TenantPolicy { weight: 2, ..Default::default() })]);
+    let keys = ["a", "b"].map(|tenant| open(&mut world, &Caller::of_tenant(tenant), "s", spec(), 500));
+    assert_eq!(settled(&mut world, keys), [2, 4]);
+}
+
+#[test]
+fn a_quota_holds_on_an_idle_cluster_and_is_shared_by_the_tenant_s_sessions() {
+    let quota = Some("cpu=2,mem=64g".parse().unwrap());
+    let (mut world, a) =
+        (world("cpu=6", &[("a", TenantPolicy { quota, ..Default::default() })]), Caller::of_tenant("a"));
+    let first = open(&mut world, &a, "1", spec(), 500);
+    assert_eq!(world.running(first), 2);
+    assert!(world.core.why_waiting(first).unwrap().contains("its quota allows no more"));
+    let second = open(&mut world, &a, "2", spec(), 500);
+    assert_eq!(settled(&mut world, [first, second]), [1, 1]);
+    let huge = open(&mut world, &a, "3", reserving("cpu=3"), 1);
+    assert!(world.core.why_waiting(huge).unwrap().contains("over the quota"));
+}
+
+#[test]
+fn names_are_each_tenant_s_own_and_its_code_is_sandboxed() {
+    let (mut world, a, b, root) =
+        (world("cpu=2", &[]), Caller::of_tenant("a"), Caller::of_tenant("b"), Caller::default());
+    let key = open(&mut world, &a, "s", spec(), 0);
+    assert_eq!(world.core.open_session_info(key).unwrap().spec.isolation, Isolation::Sandbox);
+    assert_eq!([world.core.session_for(&a, "s"), world.core.session_for(&root, "@a/s")], [Ok(key), Ok(key)]);
+    for (caller, id) in [(&b, "s"), (&b, "@a/s"), (&root, "s")] {
+        assert_eq!(world.core.session_for(caller, id).unwrap_err().code, ErrorCode::NotFound);
+    }
+    assert!(world.core.create_session(1, &b, "t", SessionSpec::new("@a/app")).is_err());
+    assert!(world.core.create_session(1, &root, "t", SessionSpec::new("@a/app")).is_err());
+    assert_eq!(world.core.applications(&b).iter().map(|it| &*it.name).collect::<Vec<_>>(), ["app"]);
+}
+
+#[test]
+fn an_isolated_instance_of_the_administrator_s_cannot_get_out() {
+    let (mut world, root) = (world("cpu=4", &[]), Caller::default());
+    let lease = SessionSpec { isolation: Isolation::Sandbox, idle_timeout_ms: Some(SECOND), ..spec() };
+    let (own, other) =
+        (open(&mut world, &root, "own", lease.clone(), 0), open(&mut world, &root, "other", lease, 0));
+    let free = open(&mut world, &root, "free", spec(), 0);
+    let inside = world.core.caller_of(world.instances(own)[0]).unwrap();
+    let nested = open(&mut world, &inside, "nested", spec(), 0);
+    assert_eq!(
+        [own, nested, other, free].map(|key| world.core.is_visible(&inside, key)),
+        [true, true, false, false]
+    );
+    assert_eq!(world.core.open_session_info(nested).unwrap().spec.isolation, Isolation::Sandbox);
+    let refusals = [
+        world.core.create_session(1, &inside, "online", SessionSpec { network: true, ..spec() }).map(drop),
+        world.core.create_session(1, &inside, "@a/s", spec()).map(drop),
+        world.core.register_application(1, &inside, "new", Default::default(), None),
+        world.core.update_application(1, &inside, "app", Default::default()),
+        inside.must_be_administrator(),
+    ];
+    assert_eq!(refusals.map(|refusal| refusal.unwrap_err().code), [ErrorCode::PermissionDenied; 5]);
+}
