@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-import importlib
+import importlib.util
 import mimetypes
 import sys
 
@@ -17,11 +17,15 @@ file_classes: list[type] = [File]
 
 def prepare() -> None:
     """Does once, before any fork, what every instance would otherwise do at its start."""
-    inferencesh = importlib.import_module("inferencesh")
-    incoming.guard(inferencesh.File)
-    file_classes.append(inferencesh.File)
+    bases = [BaseAppInput, BaseAppOutput]
+    # A worker installs it only for an app that may need it.
+    if importlib.util.find_spec("inferencesh"):
+        inferencesh = importlib.import_module("inferencesh")
+        incoming.guard(inferencesh.File)
+        file_classes.append(inferencesh.File)
+        bases += [inferencesh.BaseAppInput, inferencesh.BaseAppOutput]
     # A session pays only for the models that it uses. Deploying has built them all once.
-    for base in (BaseAppInput, BaseAppOutput, inferencesh.BaseAppInput, inferencesh.BaseAppOutput):
+    for base in bases:
         base.model_config["defer_build"] = True
     mimetypes.init()
     rehearse()
