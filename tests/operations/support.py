@@ -32,11 +32,13 @@ class Machine(Cluster):
         with open(self.home / "servers.log", "ab") as log:
             return self.launch(BIN / "flame", *arguments, stdout=log, stderr=log)
 
-    def start(self, role, *arguments):
-        """Returns once the manager or cache listens."""
-        process = self.spawn(role, *arguments)
-        listeners = ["ss", "-Hltn", f"sport = {self.port + {'manager': 1, 'cache': 2}[role]}"]
-        self._wait(process, lambda: self.run(*listeners).stdout)
+    def start(self, role):
+        """Returns once the manager or cache is ready."""
+        process, authority = self.spawn(role), self.home / "certs/ca.crt"
+        url = {"manager": self.endpoint, "cache": self.cache_endpoint.replace("grpc", "http", 1)}[role]
+        trust = ["--cacert", authority] if authority.exists() else []
+        ask = ["curl", "-sf", "--noproxy", "*", *trust, f"{url}/readyz"]
+        self._wait(process, lambda: self.run(*ask, check=False).returncode == 0)
         return process
 
     def launch(self, *command, **options):

@@ -58,6 +58,7 @@ def test_a_manager_takes_the_first_endpoint_that_it_can_bind(new_cluster):
 def test_a_worker_of_another_protocol_is_told_both_versions(new_cluster):
     cluster, over = new_cluster(), threading.Event()
     cluster.start("manager")
+    eventually(lambda: probe(cluster.port, "/readyz") == 200)
 
     def messages():
         node = field(1, field(1, b"future") + field(2, b"future"))

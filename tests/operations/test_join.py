@@ -41,13 +41,14 @@ class Lab:
         """Returns its administrator's machine."""
         server, laptop = self.machine("manager"), self.machine("laptop")
         server.run("flmadm", "certs", "init", "--host", self.address)
-        laptop.endpoint = f"https://{self.address}:{server.port}"
+        laptop.endpoint = server.endpoint = f"https://{self.address}:{server.port}"
+        server.cache_endpoint = f"grpcs://{self.address}:{server.port + 2}"
         authority = {"ca_file": "certs/ca.crt"}
         manager = {"cert_file": "certs/manager.crt", "key_file": "certs/manager.key", **authority}
         cache = {"cert_file": "certs/cache.crt", "key_file": "certs/cache.key", **authority}
         sections = {
             "cluster": {"endpoint": laptop.endpoint, "tls": {**manager, "ca_key_file": "certs/ca.key"}},
-            "cache": {"endpoint": f"grpcs://{self.address}:{server.port + 2}", "tls": cache},
+            "cache": {"endpoint": server.cache_endpoint, "tls": cache},
         }
         (server.home / "flame-cluster.yaml").write_text(json.dumps(sections))
         server.env["FLAME_API_KEY"] = API_KEY
