@@ -47,14 +47,16 @@ class Bait:
     def leave_traces(self):
         """For isolated instances only, since nothing removes these."""
         return f"""
-            for place in /tmp /work /dev/shm "$HOME" "$TMPDIR"; do echo left > "$place/{self.trace}"; done
+            for place in /tmp /flame/work /dev/shm "$HOME" "$TMPDIR"; do
+                echo left > "$place/{self.trace}"
+            done
             (exec -a {self.trace} bash -c 'sleep 600; :') < /dev/null > /dev/null 2>&1 &
             until {running(self.trace)}; do sleep 0.05; done
         """
 
     def find_traces(self):
         return f"""
-            for place in /tmp /work /dev/shm "$HOME" "$TMPDIR"; do
+            for place in /tmp /flame/work /dev/shm "$HOME" "$TMPDIR"; do
                 [ -e "$place/{self.trace}" ] && echo left-file
             done
             {running(self.trace)} && echo left-process

@@ -33,10 +33,9 @@ class Guarded(Cluster):
         self.configure(**settings)
         self.admin = self.caller(API_KEY)
 
-    def tls(self, stem, directory=None):
-        files = {"cert_file": f"{stem}.crt", "key_file": f"{stem}.key"}
-        own = {key: str((directory or self.certs) / name) for key, name in files.items()}
-        return {**own, "ca_file": str(self.ca_file)}
+    def tls(self, stem):
+        files = {"cert_file": f"{stem}.crt", "key_file": f"{stem}.key", "ca_file": "ca.crt"}
+        return {key: str(self.certs / name) for key, name in files.items()}
 
     def configure(self, **settings):
         """Takes effect at the next start."""

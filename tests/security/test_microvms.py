@@ -41,13 +41,8 @@ def cluster(tmp_path_factory, image):
 
 def test_rust_python_and_a_lease_each_get_a_kernel_and_reach_nothing(cluster, bait):
     acme = cluster.tenant("acme")
-    scripts = [
-        f"cat {BOOT_ID}",
-        bait.look(cluster),
-        bait.find_traces(),
-        bait.leave_traces(),
-        bait.find_traces(),
-    ]
+    traces = [bait.find_traces(), bait.leave_traces(), bait.find_traces()]
+    scripts = [f"cat {BOOT_ID}", bait.look(cluster), *traces]
     # This one is still open while the others run, and the Runner's has ended before the lease begins.
     session = acme.open("flmexec", min_instances=1, max_instances=1)
     guests = [
@@ -58,11 +53,8 @@ def test_rust_python_and_a_lease_each_get_a_kernel_and_reach_nothing(cluster, ba
 
     assert len({Path(BOOT_ID).read_text(), *(boot_id for boot_id, *_ in guests)}) == 4
     for _, host, before, _, after in guests:
-        assert (reached(host), reached(before), reached(after)) == (
-            set(),
-            set(),
-            {"left-file", "left-process"},
-        )
+        assert reached(host) == reached(before) == set()
+        assert reached(after) == {"left-file", "left-process"}
     assert "emulat" in cluster.log()
 
     assert acme.script(session, "echo to the log >&2") == ""
