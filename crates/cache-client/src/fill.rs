@@ -15,6 +15,7 @@ use nix::fcntl::{FallocateFlags, fallocate};
 const STRIDE: usize = 1 << 10;
 /// What a thread takes at a time.
 const SHARE: usize = 4 << 20;
+const UNMAP_DELAY: std::time::Duration = std::time::Duration::from_millis(5);
 /// A few threads already use all of memory's bandwidth.
 const MAX_THREADS: usize = 4;
 
@@ -25,8 +26,12 @@ pub(crate) fn fill(file: &File, mut offset: u64, pieces: &[Bytes]) -> io::Result
         match (piece.len() >= 2 * SHARE).then(|| map(file, offset, piece.len())).flatten() {
             Some(mut target) => {
                 copy_in_parallel(piece, &mut target).iter().for_each(|part| whole.combine(part));
-                // Unmapping takes a millisecond, which the caller need not wait for.
-                drop(std::thread::Builder::new().spawn(|| drop(target)));
+                // Unmapping takes a millisecond, and holds up any other mapping meanwhile, such as that of a get.
+                let unmap = || {
+                    std::thread::sleep(UNMAP_DELAY);
+                    drop(target)
+                };
+                drop(std::thread::Builder::new().spawn(unmap));
             }
             None => {
                 file.write_all_at(piece, offset)?;

@@ -36,8 +36,10 @@ fn data_type(parts: &[Arc<Part>]) -> String {
 }
 
 impl Cache {
-    async fn metadata(&self, key: &ObjectKey) -> Result<CacheObjectMetadata> {
-        let parts = self.changes(key, 0).await?;
+    /// The object as it was at the store's version `until`, since others may have patched it meanwhile.
+    async fn metadata(&self, key: &ObjectKey, until: u64) -> Result<CacheObjectMetadata> {
+        let mut parts = self.changes(key, 0).await?;
+        parts.retain(|part| part.version <= until);
         Ok(CacheObjectMetadata {
             endpoint: self.endpoint.to_string(),
             key: key.to_string(),
@@ -69,8 +71,8 @@ impl Cache {
             let Some(Written::Data(data)) = message.payload else { return Err(malformed()) };
             draft = self.with_store(move |_| draft.append(&data).map(|()| draft)).await?;
         }
-        self.write(&key, how, |_| Ok(draft)).await?;
-        self.metadata(&key).await
+        let written = self.write(&key, how, |_| Ok(draft)).await?;
+        self.metadata(&key, written.version).await
     }
 
     async fn read_parts(&self, CacheGetRequest { key, version }: CacheGetRequest) -> Result<Vec<Sent>> {
@@ -121,7 +123,7 @@ impl ObjectCacheService for Cache {
 
     async fn get_metadata(&self, request: Request<CacheKey>) -> Reply<CacheObjectMetadata> {
         let key = ObjectKey::parse(&request.get_ref().key).map_err(to_status)?;
-        reply(admitted(&request)?.metadata(&key).await)
+        reply(admitted(&request)?.metadata(&key, u64::MAX).await)
     }
 
     /// An object that goes while the list is being sent is left out.
@@ -130,7 +132,7 @@ impl ObjectCacheService for Cache {
         let keys = cache.objects().await.map_err(to_status)?;
         let described = stream::iter(keys).filter_map(move |(key, _)| {
             let cache = cache.clone();
-            async move { cache.metadata(&key).await.ok().map(Ok) }
+            async move { cache.metadata(&key, u64::MAX).await.ok().map(Ok) }
         });
         Ok(Response::new(described.boxed()))
     }

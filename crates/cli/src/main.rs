@@ -74,7 +74,7 @@ enum Command {
     /// Create, list and revoke API keys
     #[command(subcommand)]
     Key(keys::Keys),
-    /// Install Flame, and set up certificates and microVMs (also `flmadm`)
+    /// Install Flame, join a cluster, and set up certificates and microVMs (also `flmadm`)
     Adm(adm::Adm),
     /// Manage applications and sessions (also `flmctl`)
     Ctl(ctl::Ctl),

@@ -150,7 +150,7 @@ impl Cluster {
         }
         if let Some(node) = self.nodes.get_mut(&instance.node) {
             node.instances.insert(id);
-            node.used = node.used + instance.reserved;
+            node.used += instance.reserved;
         }
         let usage = self.usage.entry(instance.tenant.clone()).or_default();
         usage.instances.insert(id);

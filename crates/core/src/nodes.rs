@@ -27,6 +27,8 @@ impl Cluster {
     /// Squares the core's view of a node with the worker's own. A report on each instance follows.
     pub fn node_attached(&mut self, now: Millis, spec: NodeSpec, held: Vec<HeldInstance>) {
         let name: NodeName = spec.name.as_str().into();
+        // Orders not yet sent were meant for its last connection. What follows makes up for them, as for any that were lost.
+        self.effects.orders.retain(|(node, ..)| *node != name);
         self.timers.clear(&Timer::NodeGrace(name.clone()));
         self.timers.clear(&Timer::ForgetNode(name.clone()));
         let expected = self.nodes.get(&name).filter(|node| node.info.state != NodeState::NotReady);

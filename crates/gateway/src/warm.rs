@@ -14,8 +14,11 @@ const IDLE: Millis = 60_000;
 /// Without a limit, a burst of quick calls to an app that names no CPU would start a process each.
 const MAX_INSTANCES: u32 = 32;
 
+/// Who calls which version with which `setup`.
+type Purpose = (Caller, String, Payload);
+
 #[derive(Default)]
-pub struct WarmSessions(Mutex<HashMap<(Caller, String, Payload), (SessionKey, String)>>);
+pub struct WarmSessions(Mutex<HashMap<Purpose, (SessionKey, String)>>);
 
 impl WarmSessions {
     /// Runs on the core's task, so the session cannot close before the call is submitted.

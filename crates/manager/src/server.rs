@@ -21,6 +21,7 @@ use tower::ServiceExt;
 
 use crate::Manager;
 
+const CLIENT_SERVICES: [&str; 2] = ["/flame.v1.Frontend/", "/flame.native.v1.Engine/"];
 /// The one call whose key is a join token, which it checks itself.
 const JOIN: &str = "/flame.native.v1.Engine/Join";
 
@@ -105,6 +106,9 @@ async fn admit_client(State(manager): State<Manager>, mut request: Request, next
     // Any web page can make a browser post HTTP/1 to loopback, but not cleartext HTTP/2.
     if request.version() != Version::HTTP_2 {
         return (StatusCode::HTTP_VERSION_NOT_SUPPORTED, "gRPC needs HTTP/2\n").into_response();
+    }
+    if !CLIENT_SERVICES.iter().any(|service| request.uri().path().starts_with(service)) {
+        return tonic::Status::unimplemented("the clients' port has no such service").into_http();
     }
     let proof = match Peer::of(request.extensions()).proof(request.headers()) {
         Ok(proof) => proof,

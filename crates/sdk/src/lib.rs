@@ -47,6 +47,12 @@ pub mod internal {
     pub use crate::service::lending::Lending;
 }
 
+/// The manual's Rust is compiled with the tests.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/rust.md")]
+#[doc = include_str!("../../../docs/object-cache.md")]
+struct Manual;
+
 /// Nothing here leaves its state half-changed when it panics, so a poisoned lock is still good.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)

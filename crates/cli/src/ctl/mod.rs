@@ -17,7 +17,7 @@ use crate::output::{self, say};
 #[derive(clap::Parser)]
 #[command(name = "flmctl", version)]
 pub struct Ctl {
-    /// The client's file [default: ~/.flame/flame.yaml, if it exists]
+    /// The client's file [default: flame.yaml in $FLAME_HOME or ~/.flame, if it exists]
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(subcommand)]

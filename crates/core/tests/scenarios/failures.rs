@@ -160,3 +160,15 @@ fn an_instance_is_adopted_after_a_restart_unless_it_holds_a_task_that_the_store_
         );
     }
 }
+
+#[test]
+fn an_order_made_just_before_a_worker_reattaches_is_not_sent_twice() {
+    let mut world = World::new("cpu=1");
+    let key = world.open(spec(), 2);
+    let id = world.instances(key)[0];
+    let first = world.processes.get_mut(&id).unwrap().tasks.pop_front().unwrap();
+    let outcomes = vec![Run { first, items: vec![Outcome::success(None)] }];
+    world.core.report(world.now, "a", id, InstanceReport { ready: true, outcomes, ..Default::default() });
+    world.attach("a", "cpu=1");
+    assert_eq!(world.processes[&id].tasks, [2]);
+}

@@ -176,17 +176,15 @@ cd /new
 /busybox mount -t devtmpfs dev dev
 /busybox mkdir dev/shm
 /busybox ln -s /proc/self/fd dev/fd
-for directory in dev/shm run/flame; do /busybox mount -t tmpfs tmp $directory; done
-# These two are the guest's own, but the worker may show files under them.
-for directory in tmp .{WORK}; do
-    /busybox mkdir -p /shown/$directory
-    /busybox mount --bind $directory /shown/$directory
-    /busybox mount -t tmpfs tmp $directory
-    for entry in /shown/$directory/* /shown/$directory/.[!.]*; do
-        [ -d \"$entry\" ] || continue
-        /busybox mkdir \"$directory/${{entry##*/}}\"
-        /busybox mount --bind \"$entry\" \"$directory/${{entry##*/}}\"
-    done
+for directory in dev/shm run/flame .{WORK}; do /busybox mount -t tmpfs tmp $directory; done
+# /tmp is the guest's own too, but the worker may show files under it.
+/busybox mkdir /shown
+/busybox mount --bind tmp /shown
+/busybox mount -t tmpfs tmp tmp
+for entry in /shown/* /shown/.[!.]*; do
+    [ -d \"$entry\" ] || continue
+    /busybox mkdir \"tmp/${{entry##*/}}\"
+    /busybox mount --bind \"$entry\" \"tmp/${{entry##*/}}\"
 done
 exec /busybox chroot . {HOME}/bin/{GUEST}
 ",

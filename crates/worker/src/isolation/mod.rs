@@ -30,7 +30,7 @@ use crate::process::{Process, Program};
 
 /// Paths and ports as isolated programs see them.
 pub(crate) const HOME: &str = "/flame";
-pub(crate) const WORK: &str = "/work";
+pub(crate) const WORK: &str = "/flame/work";
 pub(crate) const NATIVE_SOCKET: &str = "/run/flame/native.sock";
 pub(crate) const GRPC_SOCKET: &str = "/run/flame/instance.sock";
 pub(crate) const RELAY_SOCKET: &str = "/run/flame/relay.sock";

@@ -17,7 +17,7 @@ file_classes: list[type] = [File]
 
 def prepare() -> None:
     """Does once, before any fork, what every instance would otherwise do at its start."""
-    bases = [BaseAppInput, BaseAppOutput]
+    bases: list[type[BaseModel]] = [BaseAppInput, BaseAppOutput]
     # A worker installs it only for an app that may need it.
     if importlib.util.find_spec("inferencesh"):
         inferencesh = importlib.import_module("inferencesh")
