@@ -9,8 +9,8 @@ use crate::*;
 
 /// The most that a task's input or output, or a session's common data, may hold.
 pub const MAX_PAYLOAD: usize = 16 << 20;
-/// An instance is sent about this much work ahead, enough to outlast a report and its answer.
-const SEND_AHEAD_NANOS: u64 = 8_000_000;
+/// An instance is sent about this much work ahead, so that half of it outlasts a report and its answer.
+const SEND_AHEAD_NANOS: u64 = 48_000_000;
 const QUICK_TASK_NANOS: u64 = 1_000_000;
 const MAX_SENT_AHEAD: u64 = 8192;
 const MAX_SENT_AHEAD_BYTES: usize = 8 << 20;

@@ -35,6 +35,8 @@ enum Word {
     Listening = 72,
     /// The task that the worker last asked to stop.
     Interrupted = 80,
+    /// No bell is wanted while the next turn is below this.
+    QuietBelow = 88,
 }
 
 #[derive(Debug)]
@@ -88,6 +90,11 @@ impl Board {
         self.word(Word::NextTurn).swap(sent, SeqCst)
     }
 
+    /// Worker: results need no bell until the turns below this one have been claimed.
+    pub fn keep_quiet_below(&self, turn: u64) {
+        self.word(Word::QuietBelow).store(turn, SeqCst);
+    }
+
     pub fn interrupt(&self, task: TaskId) {
         self.word(Word::Interrupted).store(task, SeqCst);
     }
@@ -110,7 +117,8 @@ impl Board {
         }
         self.word(Word::Written).store(written.wrapping_add(result.len() as u64), SeqCst);
         let listening = self.word(Word::Listening);
-        Some(listening.load(SeqCst) == 1 && listening.swap(0, SeqCst) == 1)
+        let is_due = self.next_turn() >= self.word(Word::QuietBelow).load(SeqCst);
+        Some(is_due && listening.load(SeqCst) == 1 && listening.swap(0, SeqCst) == 1)
     }
 
     /// Worker: takes every posted result, and asks for a bell at the next.
@@ -170,6 +178,15 @@ mod tests {
             assert_eq!(bells, [Some(true), Some(false), Some(false), None]);
             assert_eq!(worker.collect(), result.repeat(3));
         }
+    }
+
+    #[test]
+    fn the_bell_waits_for_the_turn_that_the_worker_named() {
+        let (worker, instance) = pair();
+        worker.keep_quiet_below(3);
+        let run = |turn| instance.claim(turn).then(|| instance.post(b"r")).flatten();
+        assert_eq!([0, 1, 2, 3].map(run), [Some(false), Some(false), Some(true), Some(false)]);
+        assert_eq!(worker.collect(), "rrrr");
     }
 
     #[test]

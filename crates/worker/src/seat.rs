@@ -18,6 +18,8 @@ use crate::instance::{Assignment, Control, Event};
 
 /// How often a working instance is looked at, until its task is known to be a long one.
 const GLANCE: Duration = Duration::from_millis(10);
+/// While an instance has a line of tasks, its results go at the first glance this long after its last report.
+const REPORT_PAUSE: Duration = Duration::from_millis(18);
 /// A task that has run this long holds up those sent ahead, so they are taken back.
 const STALL: Duration = Duration::from_millis(20);
 /// How long an interrupted task has to end before its process is killed.
@@ -76,6 +78,7 @@ pub(crate) struct Seat {
     unsent_log_bytes: usize,
     fresh: Unsettled,
     reported: Unsettled,
+    reported_at: Instant,
     exit_is_reported: bool,
 }
 
@@ -107,6 +110,7 @@ impl Seat {
             unsent_log_bytes: 0,
             fresh: Unsettled::default(),
             reported: Unsettled::default(),
+            reported_at: Instant::now(),
             exit_is_reported: false,
         }
     }
@@ -129,6 +133,7 @@ impl Seat {
             self.held.extend((self.turns..).zip(ids.clone()));
             self.turns += ids.end - ids.start;
         }
+        self.defer_bell();
         self.glance_soon();
     }
 
@@ -210,10 +215,14 @@ impl Seat {
 
     /// Takes tasks back from behind a slow one, and enforces time limits.
     pub fn check(&mut self, now: Instant) {
-        if self.next_check.take_if(|due| *due <= now).is_none() {
+        // Looking a little early brings the seats into step, so that one report serves them all.
+        if self.next_check.take_if(|due| *due <= now + GLANCE / 2).is_none() {
             return;
         }
+        let had_news = self.has_news;
         self.observe(now);
+        let can_wait = self.held.len() > self.running.len() && now < self.reported_at + REPORT_PAUSE;
+        self.has_news = had_news || (!can_wait && (self.has_news || !self.fresh.outcomes.is_empty()));
         if !self.draft.stalled && self.running.iter().any(|running| now >= running.since + STALL) {
             (self.draft.stalled, self.has_news) = (true, true);
             self.recall();
@@ -244,8 +253,9 @@ impl Seat {
 
     pub fn report(&mut self, id: u64) -> InstanceReport {
         self.collect();
+        self.defer_bell();
         (self.has_news, self.unsent_log_bytes, self.exit_is_reported) = (false, 0, self.has_exited());
-        self.reported = std::mem::take(&mut self.fresh);
+        (self.reported, self.reported_at) = (std::mem::take(&mut self.fresh), Instant::now());
         let (mut runs, mut bytes): (Vec<Run<&Outcome>>, _) = (Vec::new(), 0);
         for (task, outcome) in &self.reported.outcomes {
             bytes += outcome.size();
@@ -321,6 +331,13 @@ impl Seat {
             let soon = Instant::now() + GLANCE;
             self.next_check = Some(self.next_check.map_or(soon, |due| due.min(soon)));
         }
+    }
+
+    /// Reporting each result at once would take the CPU from the tasks. So an instance with a line of
+    /// them rings when half are done, which leaves time to send it more.
+    fn defer_bell(&self) {
+        let turn = self.turns - self.held.len() as u64 / 2;
+        self.link.as_ref().inspect(|(board, _)| board.keep_quiet_below(turn));
     }
 
     fn collect(&mut self) {

@@ -52,7 +52,7 @@ fn limits_of_the_node_and_the_application_hold_and_idle_instances_make_way() {
 
 #[test]
 fn tasks_are_sent_ahead_as_deep_as_their_duration_warrants() {
-    for (nanos, depth) in [(1_000_000_000, 1), (1_000_000, 9), (100, 8193)] {
+    for (nanos, depth) in [(1_000_000_000, 1), (1_000_000, 49), (100, 8193)] {
         let mut world = World::new("cpu=1");
         let session = world.open(spec(), 20_000);
         let instance = world.instances(session)[0];

@@ -19,6 +19,8 @@ const (
 	readAt    = 64
 	// 1 if the worker wants a bell for the next result.
 	listeningAt = 72
+	// No bell is wanted while the next turn is below this.
+	quietBelowAt = 88
 )
 
 // A board is memory shared with the worker. It stays mapped for as long as the process lives.
@@ -54,5 +56,6 @@ func (b board) post(result []byte) (posted, ringBell bool) {
 	copy(ring, result[copy(ring[written%ringSize:], result):])
 	b.word(writtenAt).Store(written + uint64(len(result)))
 	listening := b.word(listeningAt)
-	return true, listening.Load() == 1 && listening.Swap(0) == 1
+	isDue := b.word(nextTurnAt).Load() >= b.word(quietBelowAt).Load()
+	return true, isDue && listening.Load() == 1 && listening.Swap(0) == 1
 }
