@@ -20,7 +20,7 @@ def executor():
 def test_it_works_with_the_standard_library(executor):
     submitted = [executor.submit(pow, number, exp=2) for number in range(20)]
     assert sorted(future.result() for future in futures.as_completed(submitted)) == [n**2 for n in range(20)]
-    assert list(executor.map(lambda left, right: left * right, "ab", [2, 100_000])) == ["aa", "b" * 100_000]
+    assert list(executor.map(lambda left, right: left * right, "ab", [2, 200_000])) == ["aa", "b" * 200_000]
 
     async def main():
         return await asyncio.get_running_loop().run_in_executor(executor, os.getpid)
@@ -30,7 +30,7 @@ def test_it_works_with_the_standard_library(executor):
 
 def test_a_large_result_is_writable_and_leaves_the_cache(executor, stored):
     before = stored("executor")
-    array = executor.submit(np.ones, 100_000).result()
+    array = executor.submit(np.ones, 200_000).result()
     array += 1
     assert (array == 2).all()
     assert stored("executor") == before

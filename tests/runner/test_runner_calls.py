@@ -140,10 +140,10 @@ def test_large_values_go_through_the_cache(runner):
     eventually(is_deleted)
     echo, frame = runner.service(identity), pd.DataFrame({"a": range(50_000)})
     assert echo(echo(frame)).get().equals(frame)
-    assert list(echo.map([b"x" * 17_000_000, [1] * 100_000])) == [b"x" * 17_000_000, [1] * 100_000]
+    assert list(echo.map([b"x" * 17_000_000, [1] * 200_000])) == [b"x" * 17_000_000, [1] * 200_000]
 
 
-@pytest.mark.parametrize("size", [10, 100_000])
+@pytest.mark.parametrize("size", [10, 200_000])
 def test_a_fetched_result_is_the_caller_s_own(runner, size):
     future = runner.service(lambda: set(range(size)))()
     future.get().clear()
@@ -269,9 +269,9 @@ def test_map_is_lazy_and_stops_its_tasks_when_abandoned(runner, gate):
     eventually(lambda: (now := session()).pending + now.running == 0)
 
 
-@pytest.mark.parametrize("item", [0, bytes(100_000)], ids=["small items", "large items"])
+@pytest.mark.parametrize("item", [0, bytes(200_000)], ids=["small items", "large items"])
 def test_an_abandoned_map_leaves_no_results_in_the_cache(runner, stored, item):
-    service = runner.service(lambda _: bytes(100_000))
+    service = runner.service(lambda _: bytes(200_000))
     before = stored("tests")
     results = service.map([item] * 3)
     next(results)
@@ -285,7 +285,7 @@ def test_a_refused_call_leaves_no_argument_in_the_cache(runner, stored):
     service = runner.service(len)
     runner.close()
     with pytest.raises(FlameError, match="closed"):
-        service(bytes(100_000))
+        service(bytes(200_000))
     assert stored("tests") == 0
 
 
@@ -309,9 +309,9 @@ def test_futures_can_be_awaited(runner):
     async def main():
         with pytest.raises(FlameError, match="no"):
             await runner.service(fail)("no")
-        return await asyncio.gather(echo(1), echo(b"x" * 100_000))
+        return await asyncio.gather(echo(1), echo(b"x" * 200_000))
 
-    assert asyncio.run(main()) == [1, b"x" * 100_000]
+    assert asyncio.run(main()) == [1, b"x" * 200_000]
 
 
 def test_async_tasks_overlap_up_to_the_concurrency(runner):
@@ -339,7 +339,7 @@ def test_a_generator_streams_while_it_runs(runner, gate, is_async):
         items = [1]
         yield items
         items.append(2)
-        yield b"x" * 100_000
+        yield b"x" * 200_000
         gate.wait()
         yield items
 
@@ -348,7 +348,7 @@ def test_a_generator_streams_while_it_runs(runner, gate, is_async):
             yield item
 
     future = runner.service(produce_async if is_async else produce)()
-    stream, expected = future.stream(), [[1], b"x" * 100_000, [1, 2]]
+    stream, expected = future.stream(), [[1], b"x" * 200_000, [1, 2]]
     assert [next(stream), next(stream)] == expected[:2]
     assert not future.done()
     gate.open()

@@ -1,9 +1,9 @@
 """The process that instances are forked from: `python -m flamepy._template MODULE`.
 
-It imports MODULE, calls its `preload()` if it has one, and never runs a session's code. Each child
-calls `MODULE.main()`. One is forked ahead of need, and calls `rehearse()` while it waits, if there is
-one, to copy the pages that it will write to. The template is also its children's keeper;
-crates/worker/src/process describes both protocols.
+It imports MODULE, and never runs a session's code. Each child calls `MODULE.main()`, and one is forked
+ahead of need. MODULE may have three hooks: `preload()`, for before the first fork; `preload_when_idle()`,
+for the first pause after it; and `rehearse()`, with which a waiting child copies the pages that it will
+write to. The template is also its children's keeper; crates/worker/src/process describes both protocols.
 """
 
 import atexit
@@ -59,6 +59,14 @@ def _map_libraries() -> None:
                 # Before Linux 5.14 this fails, and the pages come as they are used.
                 if end - start <= LARGEST_MAPPED:
                     madvise(start, end - start, MADV_POPULATE_READ)
+
+
+def _load_for_sharing(load: Callable[[], object]) -> None:
+    """Objects that the collector never visits stay in pages shared with every instance."""
+    gc.disable()
+    load()
+    gc.freeze()
+    gc.enable()
 
 
 def _leave_template() -> None:
@@ -131,6 +139,7 @@ class Template:
         # A child forked ahead of need, and the socket on which it waits to be told what to become.
         self._spare: tuple[int, socket.socket] | None = None
         self._wants_spare = False
+        self._preload_rest: Callable[[], object] | None = getattr(module, "preload_when_idle", None)
         self._signalled, self._signal_pipe = socket.socketpair()
         self._selector = selectors.DefaultSelector()
 
@@ -142,6 +151,9 @@ class Template:
         self._selector.register(self._signalled, selectors.EVENT_READ)
         while True:
             ready = self._selector.select(QUIET_BEFORE_SPARE if self._wants_spare else None)
+            if not ready and self._preload_rest:
+                _load_for_sharing(self._preload_rest)
+                self._preload_rest = None
             if not ready and self._wants_spare:
                 self._wants_spare = False
                 with contextlib.suppress(OSError):
@@ -263,13 +275,10 @@ def main() -> None:
     if not getattr(sys.flags, "safe_path", False):
         del sys.path[0]
     _adopt_orphans()
-    module = importlib.import_module(sys.argv[1])
-    getattr(module, "preload", lambda: None)()
+    _load_for_sharing(lambda: getattr(importlib.import_module(sys.argv[1]), "preload", lambda: None)())
+    module = sys.modules[sys.argv[1]]
     if threading.active_count() > 1:
         print(f"flame: a thread started before {module.__name__} forked, and is lost", file=sys.stderr)
-    # Objects that the collector never visits stay in pages shared with every instance.
-    gc.collect()
-    gc.freeze()
     sys.argv = [module.__file__ or module.__name__]
     Template(worker, module).serve()
 

@@ -8,7 +8,6 @@ import os
 import site
 import sys
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flamepy._dispatch import log
@@ -167,6 +166,7 @@ class Application:
 
     def _upload(self, context: FlameContext, dependencies: Sequence[str]) -> str:
         import tempfile
+        from pathlib import Path
 
         from flamepy.runner._packing import Project
         from flamepy.runner.storage import create_storage_backend

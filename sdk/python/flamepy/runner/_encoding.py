@@ -23,8 +23,8 @@ Pieces = list[bytes | memoryview]
 Call = tuple[str | None, tuple[Any, ...] | list[Any] | None, dict[str, Any] | None]
 
 PROTOCOL = 5
-# Above this, a trip to the cache costs less than passing the bytes through the manager and its store.
-INLINE_LIMIT = 64 << 10
+# Near this, passing the bytes through the manager costs as much as a trip to the cache, and fills its store.
+INLINE_LIMIT = 128 << 10
 # Values of these types are small, are never references, and need no cloudpickle.
 SCALARS = frozenset({type(None), bool, int, float})
 

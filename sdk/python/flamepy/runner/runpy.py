@@ -39,8 +39,8 @@ class FlameRunpyService(FlameService):
         return True
 
 
-def preload() -> None:
-    """Imports, before there is a session, what many instances would each import."""
+def preload_when_idle() -> None:
+    """Imports what many instances would each import, but the first should not wait for."""
     import asyncio  # noqa: F401
 
     import flamepy._instance_async
@@ -71,5 +71,5 @@ def main() -> None:
 
 if __name__ == "__main__":
     # With no template, as in a sandbox, this process may have been started ahead of its session.
-    preload()
+    preload_when_idle()
     main()

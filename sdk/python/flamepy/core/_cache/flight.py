@@ -8,7 +8,6 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from flamepy.core._cache.errors import cache_error
@@ -37,6 +36,8 @@ def connect(endpoint: str, ca_file: str | None) -> Any:
 @functools.cache
 def _connect(location: str, key: str, files: tuple[str | None, ...], pid: int) -> Any:
     """A forked child must neither use nor drop its parent's clients: closing one waits for lost threads."""
+    from pathlib import Path
+
     import pyarrow.flight
 
     class Bearer(pyarrow.flight.ClientMiddleware):  # type: ignore[misc]
