@@ -1,6 +1,7 @@
 """Suspension, gangs, affinity, credentials for instances, shims and isolation."""
 
 import json
+import time
 
 import flamepy
 import pytest
@@ -41,6 +42,25 @@ def test_a_suspended_session_finishes_its_running_task_and_keeps_the_rest(sessio
     for change in (session.suspend, session.resume):
         with pytest.raises(FlameError, match=f"failed to {change.__name__} session"):
             change()
+
+
+def test_a_session_says_why_it_waits(app, session):
+    assert session.why_waiting() is None
+    greedy = flamepy.create_session(app, resreq=flamepy.ResourceRequirement(cpu=4096))
+    greedy.run(b"never")
+    assert "cpu=4096" in greedy.why_waiting()
+    greedy.close()
+
+
+def test_a_lease_outlives_its_timeout_while_it_is_kept_alive(app):
+    lease, until = flamepy.create_session(app, idle_timeout=2), time.monotonic() + 3
+    while time.monotonic() < until:
+        lease.keep_alive()
+        time.sleep(0.05)
+    assert state_of(lease) == SessionState.OPEN
+    eventually(lambda: state_of(lease) == SessionState.CLOSED)
+    with pytest.raises(FlameError, match="is not open"):
+        lease.keep_alive()
 
 
 @pytest.mark.parametrize("flags", [[], ["--grpc"]])

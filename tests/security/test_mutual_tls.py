@@ -174,6 +174,13 @@ def test_private_keys_are_private_and_init_keeps_what_is_there(secure):
     assert {path.stat().st_mode & 0o777 for path in secure.certs.glob("*.key")} == {0o600}
 
 
+def test_a_tenant_s_certificate_never_replaces_a_server_s(secure):
+    before = (secure.certs / "manager.key").read_bytes()
+    refused = secure.run("flmadm", "certs", "issue", "--role", "tenant", "--tenant", "manager", check=False)
+    assert "choose another --name" in refused.stderr
+    assert (secure.certs / "manager.key").read_bytes() == before
+
+
 def served(port):
     return ssl.PEM_cert_to_DER_cert(ssl.get_server_certificate(("127.0.0.1", port)))
 

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use flame_core::{Error, ErrorCode, Result};
 use flame_wire::endpoint::{Address, CACHE_PORT, Channel};
 use flame_wire::home::file_error;
+use flame_wire::lock;
 use flame_wire::native::cache_client::CacheClient as Rpc;
 use flame_wire::native::{CacheUsage, DeleteRequest, Empty, GetRequest, Place, PutHeader, PutRequest};
 use flame_wire::security::{Credentials, Role};
@@ -114,7 +115,7 @@ impl CacheClient {
     where
         F: Future<Output = Result<T, Failure>>,
     {
-        let nodes = || self.nodes.lock().unwrap_or_else(PoisonError::into_inner);
+        let nodes = || lock(&self.nodes);
         let known = nodes().get(endpoint).cloned();
         let (channel, has_answered) = known.map_or_else(
             || {

@@ -3,11 +3,12 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
 
 use bytes::Bytes;
 use crc32fast::Hasher;
+use flame_wire::lock;
 use memmap2::{Advice, MmapMut, MmapOptions};
 use nix::fcntl::{FallocateFlags, fallocate};
 
@@ -62,7 +63,7 @@ fn copy_in_parallel(source: &[u8], target: &mut [u8]) -> Vec<Hasher> {
     let mut sums = vec![Hasher::new(); source.len().div_ceil(SHARE)];
     let threads = CPUS.load(Relaxed).min(MAX_THREADS).min(sums.len());
     let shares = Mutex::new(source.chunks(SHARE).zip(target.chunks_mut(SHARE)).zip(&mut sums));
-    let next = || shares.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let next = || lock(&shares).next();
     let work = || {
         while let Some(((source, target), slot)) = next() {
             // Summed apart from the other shares' sums, which lie in the same cache line.
@@ -85,7 +86,13 @@ fn copy_in_parallel(source: &[u8], target: &mut [u8]) -> Vec<Hasher> {
 /// An ordinary store first reads the line that it overwrites, which costs a third of the bandwidth.
 #[cfg(target_arch = "x86_64")]
 mod uncached {
-    use std::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_sfence, _mm_stream_si128};
+    use std::arch::x86_64::{
+        __m128i, _MM_HINT_T0, _mm_loadu_si128, _mm_prefetch, _mm_sfence, _mm_stream_si128,
+    };
+
+    const LINE: usize = 64;
+    /// Asking for the source this far ahead keeps memory busy while a stride is summed.
+    const READ_AHEAD: usize = 2 << 10;
 
     pub fn copy(from: &[u8], to: &mut [u8]) {
         // SAFETY: any bytes are a valid `__m128i`.
@@ -94,7 +101,11 @@ mod uncached {
         let (middle, last) = rest.split_at(size_of_val(blocks));
         head.copy_from_slice(first);
         tail.copy_from_slice(last);
-        for (block, bytes) in blocks.iter_mut().zip(middle.as_chunks::<16>().0) {
+        for (number, (block, bytes)) in blocks.iter_mut().zip(middle.as_chunks::<16>().0).enumerate() {
+            if number % (LINE / 16) == 0 {
+                // SAFETY: a prefetch of any address is harmless.
+                unsafe { _mm_prefetch::<_MM_HINT_T0>(bytes.as_ptr().wrapping_add(READ_AHEAD).cast()) };
+            }
             // SAFETY: both point at 16 bytes, the block is aligned, and nothing touches it before `finish`.
             unsafe { _mm_stream_si128(block, _mm_loadu_si128(bytes.as_ptr().cast())) };
         }

@@ -7,6 +7,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use flame_core::{ErrorCode, Result};
 use hashlink::LinkedHashMap;
 
 /// Keys remembered; the earliest deleted are forgotten first.
@@ -19,7 +20,17 @@ pub struct Deleted {
 }
 
 impl Deleted {
-    pub fn open(directory: &Path) -> Self {
+    pub fn open(directory: &Path) -> Result<Self> {
+        let names = fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.file_name());
+        let formats = names.filter_map(|name| {
+            name.to_str()?.strip_prefix("deleted-v")?.strip_suffix(".jsonl")?.parse::<u32>().ok()
+        });
+        if let Some(format @ 2..) = formats.max() {
+            return Err(ErrorCode::InvalidState.error(format!(
+                "the list of deleted objects in {} has format {format}, and this Flame reads up to 1; upgrade Flame",
+                directory.display()
+            )));
+        }
         let mut deleted =
             Self { path: directory.join("deleted-v1.jsonl"), versions: LinkedHashMap::new(), lines: 0 };
         for line in fs::read(&deleted.path).unwrap_or_default().split(|byte| *byte == b'\n') {
@@ -28,7 +39,7 @@ impl Deleted {
                 deleted.remember(key, version);
             }
         }
-        deleted
+        Ok(deleted)
     }
 
     pub fn last_version(&self, key: &str) -> u64 {
@@ -59,4 +70,16 @@ impl Deleted {
 /// Each line starts with its own line break, so it stands apart from a torn one before it.
 fn lines<'a>(keys: impl Iterator<Item = (&'a String, &'a u64)>) -> String {
     keys.map(|entry| format!("\n{}", serde_json::json!(entry))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_newer_list_is_refused() {
+        let directory = tempfile::tempdir().unwrap();
+        fs::write(directory.path().join("deleted-v2.jsonl"), "").unwrap();
+        assert!(Deleted::open(directory.path()).err().unwrap().message.contains("has format 2"));
+    }
 }

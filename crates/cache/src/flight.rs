@@ -113,7 +113,7 @@ impl Cache {
                 future::ready(!message.data_header.is_empty())
             });
 
-        let mut decoder = FlightDataDecoder::new(with_data);
+        let (mut decoder, mut table_size) = (FlightDataDecoder::new(with_data), 0);
         let (mut draft, mut batches, mut has_data) =
             (self.with_store(|store| store.draft()).await?, Vec::new(), false);
         while let Some(decoded) =
@@ -122,6 +122,8 @@ impl Cache {
             let DecodedPayload::RecordBatch(batch) = decoded.payload else { continue };
             has_data = true;
             if tables::is_table(batch.schema_ref()) {
+                table_size += (decoded.inner.data_header.len() + decoded.inner.data_body.len()) as u64;
+                tables::check_size(table_size)?;
                 batches.push(batch);
                 continue;
             }

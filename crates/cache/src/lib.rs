@@ -27,6 +27,7 @@ use flame_cache_client::{KeyPath, ObjectKey, ObjectRef};
 use flame_core::{ErrorCode, Result};
 use flame_wire::config::{CacheConfig, ClusterConfig};
 use flame_wire::endpoint::{Address, Listener, MAX_MESSAGE, server};
+use flame_wire::lock;
 use flame_wire::native::cache_server::CacheServer;
 
 use flame_wire::security::Peer;
@@ -169,8 +170,4 @@ async fn admit(State(cache): State<Cache>, mut request: Request, next: Next) -> 
 
 fn admitted<T>(request: &tonic::Request<T>) -> Result<Cache, tonic::Status> {
     request.extensions().get().cloned().ok_or_else(|| tonic::Status::unauthenticated("the caller is unknown"))
-}
-
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

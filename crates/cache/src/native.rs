@@ -37,6 +37,9 @@ impl CacheService for Cache {
             first.header.ok_or_else(|| Status::invalid_argument("the first message must have a header"))?;
         let key = if header.patch { ObjectKey::parse(&header.key) } else { key_for_put(&header.key) }
             .map_err(to_status)?;
+        if header.table {
+            crate::tables::check_size(header.size).map_err(to_status)?;
+        }
         let upload = Upload {
             cache,
             key,

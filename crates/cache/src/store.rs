@@ -95,7 +95,7 @@ impl Store {
             spares: Spares::new(&drafts),
             drafts,
             memory: Mutex::new(Memory::new(config.max_memory, config.max_objects)),
-            deleted: Mutex::new(Deleted::open(&private)),
+            deleted: Mutex::new(Deleted::open(&private)?),
             quota: Quota::new(&root, config.max_disk),
             flusher: is_durable.then(|| Flusher::start(&root)),
             sync_always: is_durable && config.sync_always,

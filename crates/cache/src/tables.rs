@@ -9,6 +9,7 @@ use arrow_ipc::reader::{FileReader, StreamReader};
 use arrow_ipc::writer::StreamWriter;
 use arrow_schema::{ArrowError, Schema, SchemaRef};
 use flame_core::{Error, ErrorCode, Result};
+use nix::libc;
 
 const FORMAT_KEY: &str = "flame.cache.format";
 const VERSION_KEY: &str = "flame.cache.version";
@@ -18,6 +19,20 @@ pub type Table = (SchemaRef, Vec<RecordBatch>);
 
 pub fn invalid(error: ArrowError) -> Error {
     ErrorCode::InvalidArgument.error(format!("invalid Arrow data: {error}"))
+}
+
+/// A table is in memory while it is stored, and one that filled the machine would end the cache.
+pub fn check_size(bytes: u64) -> Result<()> {
+    // SAFETY: these calls only read two numbers.
+    let (pages, page_size) =
+        unsafe { (libc::sysconf(libc::_SC_PHYS_PAGES), libc::sysconf(libc::_SC_PAGESIZE)) };
+    let limit = pages.saturating_mul(page_size).cast_unsigned() / 2;
+    (bytes <= limit).then_some(()).ok_or_else(|| {
+        let limit = flame_core::format_size(limit);
+        ErrorCode::TooLarge.error(format!(
+            "a table may take half of the cache's machine's memory, {limit}; store it in parts"
+        ))
+    })
 }
 
 pub fn is_table(schema: &Schema) -> bool {

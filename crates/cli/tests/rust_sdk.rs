@@ -4,7 +4,10 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use flame_sdk::service::{self, Failure, Service, SessionContext, TaskContext};
-use flame_sdk::{ApplicationSpec, Client, ErrorCode, Payload, Session, SessionSpec, TaskState};
+use flame_sdk::{
+    ApplicationSpec, Client, ErrorCode, InstanceInfo, InstanceState, Payload, Session, SessionSpec,
+    Suspension, TaskState,
+};
 use flame_wire::local::LocalCluster;
 use futures_util::{StreamExt, TryStreamExt};
 
@@ -63,12 +66,17 @@ impl Service for Echo {
             Some(b"\"fail\"") => return Err("no luck".into()),
             Some(b"\"panic\"") => panic!("oh dear"),
             Some(b"\"abort\"") => std::process::abort(),
+            Some(b"publish") => task.publish("key")?,
+            Some(b"retract") => task.retract("key")?,
             Some(b"\"wait\"") => {
                 while !task.should_stop() {
                     std::thread::sleep(Duration::from_millis(1));
                 }
             }
             _ => {}
+        }
+        if matches!(task.input(), Some(b"publish" | b"retract" | b"who")) {
+            return Ok(Some(std::process::id().to_string().into()));
         }
         Ok(task.input().map(|input| input.to_vec().into()))
     }
@@ -139,6 +147,47 @@ async fn cancel_timeout_and_close_stop_a_running_task() {
     assert_eq!(session.close().await.unwrap().counts.cancelled, 2);
     assert_eq!(second.await.unwrap_err().code, ErrorCode::Cancelled);
     assert_eq!(session.run::<_, ()>(&()).await.unwrap_err().code, ErrorCode::SessionClosed);
+}
+
+#[tokio::test]
+async fn a_task_goes_to_the_instance_that_has_published_its_key() {
+    let cluster = Cluster::start().await;
+    let session = cluster.session(SessionSpec { min_instances: 2, ..Default::default() }).await;
+    let is_ready = |instance: &&InstanceInfo| instance.state == InstanceState::Bound;
+    while cluster.client.instances().await.unwrap().iter().filter(is_ready).count() < 2 {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    let run = async |word: &[u8]| session.submit(Some(word)).await.unwrap().await.unwrap();
+    let run_near = async |word: &[u8]| session.submit_near(Some(word), ["key"]).await.unwrap().await.unwrap();
+    // With the first choice busy, the other instance gets the key.
+    let (usual, busy) = (run(b"who").await, session.submit(Some(b"\"wait\"")).await.unwrap());
+    let holder = run(b"publish").await;
+    busy.cancel();
+    busy.await.unwrap_err();
+    assert_ne!(usual, holder);
+    assert_eq!([run_near(b"retract").await, run_near(b"who").await], [holder, usual]);
+}
+
+#[tokio::test]
+async fn a_session_is_suspended_resumed_kept_alive_and_deleted() {
+    let cluster = Cluster::start().await;
+    let (client, session) = (&cluster.client, cluster.session(SessionSpec::default()).await);
+    assert_eq!(session.suspend().await.unwrap().suspension, Some(Suspension::Suspended));
+    let waiting = session.submit(Some(b"later")).await.unwrap();
+    session.flush().await;
+    assert_eq!(client.session(session.id()).await.unwrap().counts.pending, 1);
+    assert_eq!(session.resume().await.unwrap().suspension, None);
+    assert_eq!(waiting.await, Ok(Some("later".into())));
+
+    let lease = cluster.session(SessionSpec { idle_timeout_ms: Some(600_000), ..Default::default() }).await;
+    let expiry = async || client.session(lease.id()).await.unwrap().expires_at.unwrap();
+    let before = expiry().await;
+    tokio::time::sleep(Duration::from_millis(5)).await;
+    client.keep_alive(lease.id()).await.unwrap();
+    assert!(expiry().await > before);
+    lease.close().await.unwrap();
+    client.delete_session(lease.id()).await.unwrap();
+    assert_eq!(client.session(lease.id()).await.unwrap_err().code, ErrorCode::NotFound);
 }
 
 #[tokio::test]

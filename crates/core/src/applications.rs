@@ -31,6 +31,7 @@ pub fn check_working_directory(path: &str) -> Result<()> {
 
 impl ApplicationSpec {
     /// The spec as it reads back once registered.
+    #[doc(hidden)]
     pub fn with_defaults(mut self) -> Self {
         self.max_instances.get_or_insert(DEFAULT_MAX_INSTANCES);
         self.delay_release.get_or_insert(DEFAULT_DELAY_RELEASE);
@@ -39,6 +40,7 @@ impl ApplicationSpec {
     }
 
     /// The spec as replies show it.
+    #[doc(hidden)]
     pub fn without_secrets(mut self) -> Self {
         self.secrets.values_mut().for_each(String::clear);
         self
@@ -77,6 +79,7 @@ impl Cluster {
             ..Default::default()
         };
         caller.check_changeable(&application)?;
+        self.check_room_for_application(caller)?;
         self.put_application(now, application);
         Ok(())
     }

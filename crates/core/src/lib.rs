@@ -5,6 +5,7 @@
 //! [`Cluster::schedule`] and then [`Cluster::take_effects`].
 
 mod access;
+mod admission;
 mod affinity;
 mod applications;
 mod effects;

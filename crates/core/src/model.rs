@@ -55,11 +55,13 @@ pub enum Isolation {
 }
 
 impl Isolation {
+    #[doc(hidden)]
     pub const NAMES: [(&str, Self); 3] =
         [("none", Self::None), ("sandbox", Self::Sandbox), ("microvm", Self::Microvm)];
 }
 
 impl Shim {
+    #[doc(hidden)]
     pub const NAMES: [(&str, Self); 4] =
         [("Host", Self::Host), ("Stdio", Self::Stdio), ("Http", Self::Http), ("Wasm", Self::Wasm)];
 }
@@ -107,11 +109,14 @@ pub struct Application {
     /// Changes with every registration or update, so that workers never serve an older package.
     pub revision: u64,
     /// The client without which this application is removed.
+    #[doc(hidden)]
     pub owner: Option<String>,
     /// The owner is disconnected.
     #[serde(skip_deserializing)]
+    #[doc(hidden)]
     pub abandoned: bool,
     /// The session of the isolated instance that registered it.
+    #[doc(hidden)]
     pub parent: Option<SessionKey>,
 }
 
@@ -201,6 +206,7 @@ impl Counts {
         self.pending + self.running + self.succeeded + self.failed + self.cancelled
     }
 
+    #[doc(hidden)]
     pub fn add(&mut self, status: Status) {
         match status.state() {
             TaskState::Succeed => self.succeeded += 1,
@@ -214,6 +220,7 @@ impl Counts {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct SessionInfo {
+    #[doc(hidden)]
     pub key: SessionKey,
     pub id: String,
     pub spec: SessionSpec,
@@ -229,17 +236,23 @@ pub struct SessionInfo {
     pub expires_at: Option<Millis>,
     pub suspension: Option<Suspension>,
     /// The session of the isolated instance that opened it.
+    #[doc(hidden)]
     pub parent: Option<SessionKey>,
 }
 
 impl SessionInfo {
     /// What each instance holds for its whole life.
+    #[doc(hidden)]
     pub fn reserved(&self) -> Resources {
         // A lease takes no place on its node, so it must at least take some memory.
         const LEAST_LEASE_MEMORY: u64 = 16 << 20;
         let is_explicit = self.spec.resources.is_some() || self.spec.batch_size > 1;
         let mut resources =
             if is_explicit { self.slot } else { Resources { gpu: self.slot.gpu, ..Resources::NONE } };
+        // A tenant's isolated instance may fill its memory and then sit idle, so its quota must count that.
+        if self.spec.isolation != Isolation::None && !crate::split_name(&self.id).0.is_empty() {
+            resources.memory = self.slot.memory;
+        }
         if self.spec.is_lease() {
             resources.memory = resources.memory.max(LEAST_LEASE_MEMORY);
         }
@@ -282,6 +295,7 @@ pub enum Status {
 }
 
 impl Status {
+    #[doc(hidden)]
     pub fn from_number(number: u8) -> Option<Self> {
         use Status::*;
         [Succeeded, Failed, Cancelled, TimedOut, Crashed, Lost, SetupFailed].get(usize::from(number)).copied()
@@ -320,14 +334,17 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    #[doc(hidden)]
     pub fn success(output: Payload) -> Self {
         Self { status: Status::Succeeded, output, message: None }
     }
 
+    #[doc(hidden)]
     pub fn failure(status: Status, message: impl Into<Arc<str>>) -> Self {
         Self { status, output: None, message: Some(message.into()) }
     }
 
+    #[doc(hidden)]
     pub fn cancelled() -> Self {
         Self::failure(Status::Cancelled, "the task was cancelled")
     }
@@ -336,6 +353,7 @@ impl Outcome {
         self.status.error_code().map(|code| code.error(self.message.as_deref().unwrap_or_default()))
     }
 
+    #[doc(hidden)]
     pub fn size(&self) -> usize {
         payload_size(&self.output) + self.message.as_deref().map_or(0, str::len)
     }
@@ -452,6 +470,7 @@ pub struct NodeInfo {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LogChunk {
     pub session: String,
+    #[doc(hidden)]
     pub instance: InstanceId,
     pub at: Millis,
     pub stderr: bool,

@@ -112,6 +112,8 @@ impl Cluster {
                 && !self.application_is_full(session)
                 && self.is_within_quota(session, session.info.slot)
         });
+        let (mut by_tenant, mut by_application) =
+            (BTreeMap::<&str, Resources>::new(), BTreeMap::<&str, u64>::new());
         let wanted = held_by_room.map(|session| {
             let tasks = session.runnable() as u64;
             let by_work = session
@@ -122,8 +124,26 @@ impl Cluster {
             let least = u64::from(session.info.spec.min_instances).saturating_sub(session.staying());
             let most =
                 session.info.spec.max_instances.map_or(u64::MAX, u64::from).saturating_sub(session.staying());
-            let count = for_tasks.max(least).max(session.has_nothing().into()).min(most);
-            (session.info.slot, count.next_multiple_of(session.gang_size()))
+            let (slot, application) = (session.info.slot, &session.application);
+            let held = by_tenant.entry(&session.tenant).or_insert_with(|| self.held_by(&session.tenant));
+            let within_quota = self
+                .settings
+                .policy(&session.tenant)
+                .quota
+                .map_or(u64::MAX, |quota| slot.count_in(quota - *held));
+            let running = by_application.entry(&application.name).or_insert_with(|| {
+                self.instances_by_application.get(&application.name).map_or(0, |all| all.len() as u64)
+            });
+            let within_limit =
+                application.spec.max_instances.map_or(u64::MAX, u64::from).saturating_sub(*running);
+            let count = for_tasks
+                .max(least)
+                .max(session.has_nothing().into())
+                .min(most)
+                .min(within_quota)
+                .min(within_limit);
+            (*held, *running) = (*held + slot.times(count), *running + count);
+            (slot, count.next_multiple_of(session.gang_size()))
         });
         wanted.filter(|(_, count)| *count > 0).collect()
     }

@@ -43,11 +43,18 @@ impl Cluster {
             cluster.index_application(Arc::new(application));
             owner.inspect(|owner| cluster.owner_disconnected(now, owner));
         }
-        for RecoveredSession { info, unfinished } in snapshot.sessions {
+        for RecoveredSession { mut info, unfinished } in snapshot.sessions {
             cluster.last_number = cluster.last_number.max(info.key.0);
             let application = cluster.registration(&info.spec.application).map(|it| it.application.clone());
             match application {
                 Ok(application) if info.ended.is_none() => {
+                    // The operator may have tightened the policy, which holds for every instance from now on.
+                    let policy = cluster.settings.policy(split_name(&info.id).0);
+                    info.spec.network &= policy.network;
+                    if info.spec.isolation < policy.isolation {
+                        info.spec.isolation = policy.isolation;
+                        info.slot = cluster.slot_for(Some(info.slot), policy.isolation);
+                    }
                     let mut session = Session::new(info, application);
                     for RecoveredTask { id, input, failed_attempts, was_running, affinity } in unfinished {
                         affinity.into_iter().for_each(|keys| session.remember_affinity(id, keys));

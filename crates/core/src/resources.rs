@@ -34,6 +34,7 @@ impl Resources {
     }
 
     /// Reads `cpu=4,mem=16g,gpu=1`. Keys that the text leaves out keep their value in `self`.
+    #[doc(hidden)]
     pub fn with_overrides(mut self, text: &str) -> Result<Self> {
         let invalid = |why: String| {
             ErrorCode::InvalidArgument
@@ -57,11 +58,13 @@ impl Resources {
         Ok(self)
     }
 
+    #[doc(hidden)]
     pub fn times(self, count: u64) -> Self {
         self.zip(Self { cpu: count, memory: count, gpu: count }, u64::saturating_mul)
     }
 
     /// How many of these fit in `room`.
+    #[doc(hidden)]
     pub fn count_in(self, room: Self) -> u64 {
         let each = room.zip(self, |room, one| room.checked_div(one).unwrap_or(u64::MAX));
         each.cpu.min(each.memory).min(each.gpu)

@@ -36,6 +36,7 @@ impl Cluster {
         if self.keys.contains_key(&name) {
             return Err(ErrorCode::AlreadyExists.error(format!("session <{id}> already exists")));
         }
+        self.admit_session(caller, &spec)?;
         let asked =
             (spec.isolation.max(application.spec.isolation), spec.network || application.spec.network);
         (spec.isolation, spec.network) = caller.confine(self.settings.policy(tenant), asked)?;
@@ -57,7 +58,7 @@ impl Cluster {
         Ok(key)
     }
 
-    fn slot_for(&self, asked: Option<Resources>, isolation: Isolation) -> Resources {
+    pub(crate) fn slot_for(&self, asked: Option<Resources>, isolation: Isolation) -> Resources {
         let slot = asked.unwrap_or(self.settings.default_slot);
         if slot.memory == 0 && isolation != Isolation::None {
             Resources { memory: ISOLATED_MEMORY, ..slot }
@@ -160,10 +161,10 @@ impl Cluster {
 
     /// For a closed session that is removed without anyone's asking.
     pub(crate) fn orphan_objects(&mut self, key: SessionKey) {
-        // As part of a key, these ids would name the objects of others.
+        // As part of a key, these ids would name the objects of others, or the package.
         let Some(closed) = self.closed.get(&key) else { return };
         let (tenant, id) = split_name(&closed.id);
-        if id != "*" && !id.contains('/') {
+        if !["*", "pkg"].contains(&id) && !id.contains('/') {
             let prefix = object_key(tenant, &format!("{}/{id}", split_name(&closed.application).1));
             self.effects.notices.push(Notice::Orphaned { prefix, min_age: 0 });
         }
@@ -213,6 +214,7 @@ impl Cluster {
     pub(crate) fn index_session(&mut self, session: Session) {
         let key = session.info.key;
         self.keys.insert(session.info.id.clone(), key);
+        self.children.extend(session.info.parent.map(|parent| (parent, key)));
         if let Some(registration) = self.applications.get_mut(&session.application.name) {
             registration.open.insert(key);
         }
@@ -243,13 +245,26 @@ impl Cluster {
         self.effects.notices.push(Notice::Event { session: key, event });
     }
 
-    /// Returns the session as it ended, if it was open.
+    /// Returns the session as it ended, if it was open. What its isolated instances opened ends with it.
     pub(crate) fn end_session(
         &mut self,
         now: Millis,
         key: SessionKey,
         reason: EndReason,
     ) -> Option<SessionInfo> {
+        let ended = self.end_alone(now, key, reason)?;
+        let mut parents = vec![key];
+        while let Some(parent) = parents.pop() {
+            let family = (parent, SessionKey(0))..=(parent, SessionKey(u64::MAX));
+            for (_, child) in self.children.range(family).copied().collect::<Vec<_>>() {
+                self.end_alone(now, child, EndReason::Closed);
+                parents.push(child);
+            }
+        }
+        Some(ended)
+    }
+
+    fn end_alone(&mut self, now: Millis, key: SessionKey, reason: EndReason) -> Option<SessionInfo> {
         let session = self.sessions.get_mut(&key)?;
         let outcome = match &reason {
             EndReason::Lost(cause) => Outcome::failure(Status::Lost, cause.as_str()),
@@ -271,6 +286,7 @@ impl Cluster {
         let mut info = self.sessions.remove(&key)?.info;
         (info.ended, info.suspension) = (Some((now, reason)), None);
         info.spec.tokens.clear();
+        info.parent.inspect(|parent| _ = self.children.remove(&(*parent, key)));
         while self.closed.len() >= self.settings.max_closed_sessions && self.forget_oldest_session() {}
         self.index_closed_session(&info);
         self.effects.records.push(Record::Session(Box::new(info.clone())));

@@ -276,6 +276,8 @@ pub struct Cluster {
     pub(crate) owned: BTreeSet<(String, String)>,
     pub(crate) instances_by_application: HashMap<String, BTreeSet<InstanceId>>,
     pub(crate) keys: HashMap<String, SessionKey>,
+    /// Each open session that an isolated instance opened, after that instance's session.
+    pub(crate) children: BTreeSet<(SessionKey, SessionKey)>,
     pub(crate) sessions: BTreeMap<SessionKey, Session>,
     pub(crate) closed: HashMap<SessionKey, ClosedSession>,
     pub(crate) closed_in_order: BTreeSet<(Millis, SessionKey)>,

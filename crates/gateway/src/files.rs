@@ -29,6 +29,7 @@ pub const UPLOADS_AT_ONCE: usize = 4;
 const MAX_UPLOAD: usize = 256 << 20;
 const MAX_FILES_PER_REQUEST: usize = 100;
 const MAX_NAME: usize = 255;
+const FORMAT: u32 = 1;
 const DAYS_KEPT: u64 = 7;
 /// How far back expiry looks, to catch up after the cluster was down.
 const DAYS_SWEPT: u64 = 365;
@@ -107,7 +108,9 @@ fn key(Place { tenant, id }: &Place, part: &str) -> Result<String, Problem> {
         check_tenant_name(tenant).map_err(|_| no_such_file())?;
     }
     let is_valid = |(day, name): &(&str, &str)| {
-        day.parse::<u32>().is_ok() && name.len() == 32 && hex::decode(name).is_ok()
+        day.parse::<u32>().is_ok_and(|day| u64::from(day) + DAYS_KEPT >= today())
+            && name.len() == 32
+            && hex::decode(name).is_ok()
     };
     id.split_once('-')
         .filter(is_valid)
@@ -134,7 +137,27 @@ async fn write(gateway: &Gateway, id: &Place, part: &str, pieces: Vec<Bytes>) ->
     Ok(())
 }
 
+#[derive(Default, Serialize, Deserialize)]
+struct Stored<R> {
+    format: u32,
+    #[serde(flatten)]
+    record: R,
+}
+
 impl Record {
+    fn encode(&self) -> Bytes {
+        serde_json::to_vec(&Stored { format: FORMAT, record: self }).unwrap_or_default().into()
+    }
+
+    fn decode(json: &[u8]) -> Result<Self, Problem> {
+        let Stored { format, record } = serde_json::from_slice(json).unwrap_or_default();
+        (format <= FORMAT).then_some(record).ok_or_else(|| {
+            Code::Unavailable.because(format!(
+                "this file has format {format}, and this Flame reads up to {FORMAT}; upgrade Flame"
+            ))
+        })
+    }
+
     fn check(&mut self) -> Result<(), Problem> {
         self.filename.take_if(|name| name.is_empty());
         let name = self.filename.get_or_insert_with(|| "file".into());
@@ -188,8 +211,7 @@ pub async fn create(
         let token = random_name(&format!("{}-", today()));
         let id = id_of(&token);
         let place = Place { tenant: gateway.manager.caller().tenant.to_string(), id: id.clone() };
-        write(&gateway, &place, "record", vec![serde_json::to_vec(&record).unwrap_or_default().into()])
-            .await?;
+        write(&gateway, &place, "record", vec![record.encode()]).await?;
         let uri = format!(
             "{origin}/files/{id}/{}",
             utf8_percent_encode(record.filename.as_deref().unwrap_or_default(), IN_URL)
@@ -229,10 +251,7 @@ pub async fn upload(
 )]
 pub async fn download(State(gateway): State<Gateway>, Path(id): Path<Place>) -> Result<Response, Problem> {
     let bytes = read(&gateway, &id, "data").await?.ok_or_else(no_such_file)?;
-    let record: Record = read(&gateway, &id, "record")
-        .await?
-        .and_then(|json| serde_json::from_slice(&json).ok())
-        .unwrap_or_default();
+    let record = Record::decode(&read(&gateway, &id, "record").await?.unwrap_or_default())?;
     let attachment = format!(
         "attachment; filename*=UTF-8''{}",
         utf8_percent_encode(record.filename.as_deref().unwrap_or("file"), IN_URL)
@@ -275,4 +294,25 @@ async fn delete_day(gateway: &Gateway, endpoint: &str, day: u64) -> flame_core::
         gateway.cache.delete(endpoint, &object_key(&tenant, &format!("flame-files.{day}/*"))).await?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_of_format_1_is_read_and_a_newer_one_refused() {
+        let stored = br#"{"format":1,"filename":"a.txt","content_type":"text/plain","size":3}"#;
+        assert_eq!(Record::decode(stored).ok().map(|record| record.encode()), Some(stored[..].into()));
+        assert!(Record::decode(br#"{"format":2}"#).is_err());
+    }
+
+    #[test]
+    fn a_file_is_out_of_reach_after_its_days_even_if_no_sweep_found_it() {
+        let is_served = |age| {
+            key(&Place { tenant: "a".into(), id: random_name(&format!("{}-", today() - age)) }, "data")
+                .is_ok()
+        };
+        assert!(is_served(DAYS_KEPT - 1) && !is_served(DAYS_KEPT + 1));
+    }
 }

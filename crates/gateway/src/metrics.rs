@@ -7,6 +7,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use flame_core::{NodeState, NodeUse, Resources};
 use flame_manager::Totals;
+use flame_wire::lock;
 
 use crate::Gateway;
 use crate::problem::Problem;
@@ -98,7 +99,7 @@ impl Page {
 
 /// The first tenants to be scraped keep their names for good, so that no counter ever moves.
 fn entry<'a>(gateway: &Gateway, tenants: &'a mut BTreeMap<String, Tenant>, name: &str) -> &'a mut Tenant {
-    let mut named = gateway.named_tenants.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+    let mut named = lock(&gateway.named_tenants);
     if named.len() < MAX_TENANTS {
         named.insert(name.into());
     }

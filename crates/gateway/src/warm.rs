@@ -1,10 +1,11 @@
 //! The sessions that stateless calls share: one for each version and `setup`, closed when it is idle.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use flame_core::{Caller, Cluster, Event, Millis, Payload, Result, SessionKey, SessionSpec};
+use flame_wire::lock;
 
 use crate::Gateway;
 use crate::reply::random_name;
@@ -29,7 +30,7 @@ impl WarmSessions {
         now: Millis,
         spec: SessionSpec,
     ) -> Result<(SessionKey, String)> {
-        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = lock(&self.0);
         let purpose = (caller.clone(), spec.application.clone(), spec.common_data.clone());
         // One that has given up on starting instances would fail every call from now on.
         let works = |key| {
@@ -51,6 +52,11 @@ impl WarmSessions {
     }
 }
 
+/// A user's own session may begin with the prefix too.
+fn is_warm(id: &str) -> bool {
+    id.strip_prefix(PREFIX).is_some_and(|rest| rest.len() == 32 && hex::decode(rest).is_ok())
+}
+
 /// Sessions are found by name, so that those of an earlier manager are closed too.
 pub async fn close_idle(gateway: Gateway) {
     loop {
@@ -59,19 +65,23 @@ pub async fn close_idle(gateway: Gateway) {
         gateway.manager.tend(move |core, now| {
             let open: Vec<_> = core.open_sessions().filter_map(|key| core.open_session_info(key)).collect();
             for session in open.iter().filter(|it| {
-                flame_core::split_name(&it.id).1.starts_with(PREFIX)
-                    && it.counts.pending + it.counts.running == 0
+                is_warm(flame_core::split_name(&it.id).1) && it.counts.pending + it.counts.running == 0
             }) {
                 if session.last_task_at.unwrap_or(session.created) + IDLE <= now {
                     let _ = core.close_session(now, session.key, true);
                 }
             }
-            shared
-                .warm
-                .0
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .retain(|_, (key, _)| core.check_open(*key).is_ok());
+            lock(&shared.warm.0).retain(|_, (key, _)| core.check_open(*key).is_ok());
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_gateway_s_own_sessions_count_as_warm() {
+        assert!(is_warm(&random_name(PREFIX)) && !is_warm("warm_pool"));
     }
 }

@@ -33,7 +33,7 @@ impl Workers {
         let message = match order {
             Order::Start { application, session, gpus } => Message::Start(Box::new(native::Start {
                 application: Some(Application::clone(&application).into()),
-                session: Some((*session).into()),
+                session: Some(flame_core::SessionInfo { events: Vec::new(), ..*session }.into()),
                 gpus,
                 credential: credential(),
             })),

@@ -103,12 +103,13 @@ impl Manager {
     /// A page of what a session's instances printed, and the position to ask for the next with.
     pub async fn logs(&self, session_id: &str, after: u64) -> Result<(Vec<LogChunk>, u64)> {
         // Logs outlast their session, but only the session says how isolated it was.
-        if self.caller.confinement.is_some() {
-            self.session(session_id.into()).await?;
-        }
+        let since = match self.caller.confinement {
+            Some(_) => self.session(session_id.into()).await?.created,
+            None => 0,
+        };
         let name = self.caller.session_name(session_id);
         let page = self.recorder.read(move |store| store.logs(&name, after)).await?;
         let position = page.last().map_or(after, |(position, _)| *position);
-        Ok((page.into_iter().map(|(_, chunk)| chunk).collect(), position))
+        Ok((page.into_iter().map(|(_, chunk)| chunk).filter(|chunk| chunk.at >= since).collect(), position))
     }
 }

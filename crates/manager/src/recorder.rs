@@ -2,11 +2,12 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use flame_core::{ErrorCode, Outcome, Record, Result, payload_size};
 use flame_store::Store;
+use flame_wire::lock;
 use tokio::sync::{mpsc::UnboundedSender, oneshot};
 
 use tokio_util::sync::CancellationToken;
@@ -169,7 +170,7 @@ impl StoreThread {
                 Some(Err(RecvTimeoutError::Timeout)) | None => None,
                 Some(Err(RecvTimeoutError::Disconnected)) => return,
             };
-            let mut slot = shared.store.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut slot = lock(&shared.store);
             let Some(store) = slot.as_deref_mut().filter(|_| !shared.lost.is_cancelled()) else { return };
             match job {
                 None => self.tidy(store),

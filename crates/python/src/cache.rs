@@ -2,10 +2,11 @@
 
 use std::ffi::{c_char, c_int, c_void};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use flame_sdk::internal::CacheClient;
 use flame_sdk::{Bytes, ObjectRef};
+use flame_wire::lock;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use pyo3::{IntoPyObjectExt, ffi};
@@ -115,17 +116,12 @@ impl Cache {
             return Ok(copy);
         }
         let buffer = Arc::new(buffer);
-        self.lent.lock().unwrap_or_else(PoisonError::into_inner).push(buffer.clone());
+        lock(&self.lent).push(buffer.clone());
         Ok(Bytes::from_owner(Lent(buffer)))
     }
 
     fn release_returned(&self, py: Python<'_>) {
-        let returned: Vec<_> = self
-            .lent
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .extract_if(.., |it| Arc::strong_count(it) == 1)
-            .collect();
+        let returned: Vec<_> = lock(&self.lent).extract_if(.., |it| Arc::strong_count(it) == 1).collect();
         returned.into_iter().filter_map(Arc::into_inner).for_each(|buffer| buffer.release(py));
     }
 }

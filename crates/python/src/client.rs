@@ -92,10 +92,6 @@ impl Client {
         }
     }
 
-    fn update_application(&self, py: Python<'_>, name: &str, spec: &Bound<'_, PyAny>) -> PyResult<()> {
-        wait(py, self.0.get()?.update_application(name, read(spec)?))
-    }
-
     fn unregister_application(&self, py: Python<'_>, name: &str) -> PyResult<()> {
         wait(py, self.0.get()?.unregister_application(name))
     }

@@ -4,6 +4,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
 use flame_sdk::internal::{self, Delivery, Ticket};
 use flame_sdk::{Outcome, SessionInfo};
+use flame_wire::lock;
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
@@ -42,7 +43,7 @@ const CLAIM_LIMIT: std::time::Duration = std::time::Duration::from_millis(5);
 
 impl Queue {
     fn lock(&self) -> MutexGuard<'_, Waiting> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     fn deliver(&self, tag: u64, mut delivery: Delivery) {

@@ -32,6 +32,7 @@ pub use flame_core::{
     Payload, Resources, Result, SessionInfo, SessionSpec, Shim, Status, Suspension, TaskId, TaskInfo,
     TaskState,
 };
+use flame_wire::lock;
 pub use objects::Objects;
 pub use session::{Session, Task};
 
@@ -52,8 +53,3 @@ pub mod internal {
 #[doc = include_str!("../../../docs/rust.md")]
 #[doc = include_str!("../../../docs/object-cache.md")]
 struct Manual;
-
-/// Nothing here leaves its state half-changed when it panics, so a poisoned lock is still good.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -2,12 +2,13 @@
 
 use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use flame_sdk::service::{Failure, Service, SessionContext, TaskContext};
 use flame_sdk::{MAX_PAYLOAD, Payload};
+use flame_wire::lock;
 use flame_wire::shims::HttpOptions;
 use nix::sys::signal::Signal;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -34,10 +35,6 @@ struct Server {
     has_ended: Arc<AtomicBool>,
     port: u16,
     agent: Agent,
-}
-
-fn lock(process: &Mutex<Running>) -> MutexGuard<'_, Running> {
-    process.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Server {

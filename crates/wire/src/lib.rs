@@ -41,3 +41,8 @@ pub const CLIENT_PROTOCOL: u32 = 1;
 pub fn now() -> flame_core::Millis {
     std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
 }
+
+/// Nothing in Flame leaves its state half-changed when it panics, so a poisoned lock is still good.
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use flame_core::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::home::{create_private, file_error};
+use crate::home::{create_private, file_error, write_file};
 
+/// Every SDK reads this, from any release, so fields may be added and never changed.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct LocalCluster {
@@ -82,12 +83,6 @@ impl LocalCluster {
     }
 
     pub fn publish(&self, home: &Path) -> Result<()> {
-        let path = home.join(Self::FILE);
-        let draft = path.with_extension("new");
-        let write = || {
-            fs::write(&draft, serde_json::to_vec_pretty(self)?)?;
-            fs::rename(&draft, &path)
-        };
-        write().map_err(file_error("write", &path))
+        write_file(&home.join(Self::FILE), &serde_json::to_vec_pretty(self).unwrap_or_default(), 0o644)
     }
 }

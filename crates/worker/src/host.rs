@@ -2,12 +2,13 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use anyhow::{Context, Result};
 use flame_wire::config::{ClusterConfig, Storage, StoreLocation};
 use flame_wire::endpoint::Address;
 use flame_wire::home::{create_private, variable};
+use flame_wire::lock;
 use tempfile::TempDir;
 
 use crate::WorkerOptions;
@@ -97,11 +98,11 @@ impl Host {
     }
 
     pub fn peers(&self) -> Peers {
-        self.peers.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.peers).clone()
     }
 
     pub fn set_peers(&self, peers: Peers) {
-        *self.peers.lock().unwrap_or_else(PoisonError::into_inner) = peers;
+        *lock(&self.peers) = peers;
     }
 
     /// The one cache node that untrusted code may use. Were it to name others, it could have the worker dial any host.
@@ -117,7 +118,16 @@ fn private_paths(config: &ClusterConfig) -> Vec<PathBuf> {
     let objects = if let Storage::Path(root) = &config.cache.storage { Some(&**root) } else { None };
     let keys = [&config.security.tls.key_file, &config.cache.security.tls.key_file, &config.ca_key_file]
         .map(Option::as_deref);
-    let all = [Some(&*config.home), store, objects].into_iter().chain(keys).flatten();
+    // `flmadm certs` writes every key into one directory.
+    let beside =
+        keys.into_iter().flatten().filter_map(|key| key.parent()?.read_dir().ok()).flatten().flatten();
+    let other_keys: Vec<_> = beside
+        .map(|entry| entry.path())
+        .filter(|path| path.extension().is_some_and(|it| it == "key"))
+        .collect();
+    let named =
+        [Some(&*config.home), config.file.as_deref(), store, objects].into_iter().chain(keys).flatten();
+    let all = named.chain(other_keys.iter().map(PathBuf::as_path));
     all.flat_map(|path| [Some(path.into()), path.canonicalize().ok()]).flatten().collect()
 }
 

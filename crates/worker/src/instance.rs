@@ -25,6 +25,8 @@ const BUDGET: usize = 32 << 20;
 /// How long a process that has left, or lost its socket, gets to exit by itself.
 const EXIT_GRACE: Duration = Duration::from_secs(1);
 const TERMINATE_GRACE: Duration = Duration::from_secs(2);
+/// The text is a service's own, and stays among its session's events.
+const MAX_FAILURE_TEXT: usize = 64 << 10;
 
 /// What an instance tells its seat.
 pub(crate) enum Event {
@@ -113,15 +115,20 @@ struct Instance {
 
 /// The codes and first words are what compatible clients match on.
 fn failed_to_install(error: impl std::fmt::Display) -> Exit {
-    Exit::BindFailed(BindFailure { code: 10, detail: format!("application installation failed: {error:#}") })
+    bind_failure(10, format!("application installation failed: {error:#}"))
 }
 
 fn failed_to_spawn(error: impl std::fmt::Display) -> Exit {
-    Exit::BindFailed(BindFailure { code: 11, detail: format!("shim creation failed: {error:#}") })
+    bind_failure(11, format!("shim creation failed: {error:#}"))
 }
 
 fn failed_to_enter(error: impl std::fmt::Display) -> Exit {
-    Exit::BindFailed(BindFailure { code: 12, detail: format!("on_session_enter failed: {error}") })
+    bind_failure(12, format!("on_session_enter failed: {error}"))
+}
+
+fn bind_failure(code: i32, mut detail: String) -> Exit {
+    detail.truncate(detail.floor_char_boundary(MAX_FAILURE_TEXT));
+    Exit::BindFailed(BindFailure { code, detail })
 }
 
 impl Instance {

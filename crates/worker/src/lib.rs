@@ -15,6 +15,7 @@ mod seat;
 mod seats;
 mod shim;
 mod spares;
+mod tree;
 mod variables;
 
 use flame_core::Resources;

@@ -39,7 +39,7 @@ impl Places {
             let _ = std::fs::remove_file(socket);
         }
         for directory in [self.directory, self.scratch] {
-            crate::packages::remove_tree(&directory);
+            crate::tree::remove_tree(&directory);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Instances started ahead of need. Each has done its imports and served nobody.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -9,6 +9,7 @@ use tokio::task::JoinSet;
 
 use crate::host::Host;
 use crate::launch::{Launch, Started};
+use flame_wire::lock;
 
 const LINGER: Duration = Duration::from_secs(120);
 const HEAD_START: Duration = Duration::from_millis(10);
@@ -28,7 +29,7 @@ pub(crate) struct Spares(Mutex<Vec<Spare>>);
 
 impl Spares {
     fn with<T>(&self, act: impl FnOnce(&mut Vec<Spare>) -> T) -> T {
-        act(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+        act(&mut lock(&self.0))
     }
 }
 

@@ -103,8 +103,9 @@ impl Certs {
             Self::Issue(issue) => issue,
         };
         let name = name.or(tenant.clone()).unwrap_or(role.clone());
+        let is_another_role_s = name != role && ROLES.iter().any(|known| known.to_string() == name);
         ensure!(
-            name != "ca" && !name.is_empty() && !name.contains('/'),
+            !is_another_role_s && name != "ca" && !name.is_empty() && !name.contains('/'),
             "<{name}> cannot name a certificate's files; choose another --name"
         );
         match (ROLES.iter().find(|known| known.to_string() == role), tenant) {

@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use flame_sdk::{ApplicationSchema, ApplicationSpec, Client, Shim};
 use flame_worker::packages::{Format, unpack};
 use serde_json::{Value, json};
 
+use super::entry_point::{binary_command, find, is_executable, python_command};
 use crate::output;
 use crate::pack::{self, Entry, Links};
 
@@ -186,49 +187,6 @@ fn read_input(path: &Path, scratch: &Path) -> Result<(&'static str, Vec<Entry>)>
         _ => scratch.into(),
     };
     Ok(("tar.gz", pack::entries(&root, Links::Confined)?))
-}
-
-fn find<'a>(entries: &'a [Entry], name: &str) -> Option<&'a Entry> {
-    entries.iter().find(|entry| entry.name == Path::new(name))
-}
-
-fn is_executable(entry: &Entry) -> bool {
-    entry.mode & 0o111 != 0 || entry.name.extension().is_some_and(|ending| ending == "wasm")
-}
-
-fn binary_command(name: &str, entries: &[Entry]) -> Option<String> {
-    let only_in = |directory: &str| {
-        let mut found = entries
-            .iter()
-            .filter(|entry| is_executable(entry) && entry.name.parent() == Some(Path::new(directory)));
-        found.next().filter(|_| found.next().is_none())
-    };
-    let chosen = find(entries, &format!("bin/{name}"))
-        .filter(|entry| is_executable(entry))
-        .or(only_in("bin"))
-        .or(only_in(""))?;
-    Some(chosen.name.file_name()?.to_string_lossy().into())
-}
-
-fn python_command(name: &str, entries: &[Entry]) -> Result<Option<Vec<String>>> {
-    let text = find(entries, "pyproject.toml")
-        .map(|entry| flame_wire::config::read_text(&entry.source))
-        .transpose()?;
-    let project: toml::Table = match text.unwrap_or_default().parse() {
-        Ok(project) => project,
-        Err(error) => bail!("pyproject.toml: {error}"),
-    };
-    let scripts = project.get("project").and_then(|project| project.get("scripts")?.as_table());
-    let scripts: Vec<&String> = scripts.into_iter().flat_map(|scripts| scripts.keys()).collect();
-    if let Some(script) =
-        scripts.iter().find(|script| **script == name).or(scripts.first().filter(|_| scripts.len() == 1))
-    {
-        return Ok(Some(vec![script.to_string()]));
-    }
-    let module = name.replace('-', "_");
-    let is_runnable =
-        ["", "src/"].iter().any(|parent| find(entries, &format!("{parent}{module}/__main__.py")).is_some());
-    Ok(is_runnable.then(|| vec!["python".into(), "-m".into(), module]))
 }
 
 /// Maps as indented lines, and everything else as JSON, which YAML reads too.

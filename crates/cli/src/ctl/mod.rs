@@ -1,6 +1,7 @@
 //! `flmctl`.
 
 mod deploy;
+mod entry_point;
 mod list;
 mod view;
 

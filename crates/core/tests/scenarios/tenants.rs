@@ -100,3 +100,81 @@ fn an_isolated_instance_of_the_administrator_s_cannot_get_out() {
     ];
     assert_eq!(refusals.map(|refusal| refusal.unwrap_err().code), [ErrorCode::PermissionDenied; 5]);
 }
+
+fn with_quota(quota: &str) -> (World, Caller) {
+    let policy = TenantPolicy { quota: Some(quota.parse().unwrap()), ..Default::default() };
+    (world("cpu=6", &[("a", policy)]), Caller::of_tenant("a"))
+}
+
+#[test]
+fn idle_instances_count_against_a_quota_of_memory() {
+    let (mut world, a) = with_quota("cpu=4,mem=8g");
+    let key = open(&mut world, &a, "s", SessionSpec { min_instances: 100, ..spec() }, 0);
+    assert_eq!(world.instances(key).len(), 8);
+}
+
+#[test]
+fn no_worker_is_asked_for_beyond_a_quota() {
+    let (mut world, a) = with_quota("cpu=10,mem=64g");
+    for id in ["1", "2"] {
+        open(&mut world, &a, id, spec(), 500);
+    }
+    assert_eq!(world.core.unmet_demand().iter().map(|(_, count)| count).sum::<u64>(), 4);
+}
+
+#[test]
+fn what_an_isolated_instance_opens_ends_with_its_session() {
+    let (mut world, root) = (world("cpu=4", &[]), Caller::default());
+    let kept_warm = SessionSpec { isolation: Isolation::Sandbox, min_instances: 1, ..spec() };
+    let (mut family, mut callers) = (Vec::new(), vec![root.clone()]);
+    for id in ["parent", "child", "grandchild"] {
+        let key = open(&mut world, callers.last().unwrap(), id, kept_warm.clone(), 0);
+        callers.push(world.core.caller_of(world.instances(key)[0]).unwrap());
+        family.push(key);
+    }
+    let urgent = world.core.create_session(1, &callers[1], "urgent", SessionSpec { priority: 1, ..spec() });
+    assert_eq!(urgent.unwrap_err().code, ErrorCode::PermissionDenied);
+    let bystander = open(&mut world, &root, "bystander", spec(), 0);
+
+    world.core.close_session(world.now, family[0], true).unwrap();
+    assert_eq!(world.core.open_sessions().collect::<Vec<_>>(), [bystander]);
+    let late = world.core.create_session(1, &callers[1], "late", spec());
+    assert_eq!(late.unwrap_err().code, ErrorCode::SessionClosed);
+}
+
+#[test]
+fn a_tenant_s_open_sessions_are_bounded() {
+    let (mut world, a) = with_quota("cpu=1");
+    let heavy = SessionSpec { common_data: Some(vec![0; MAX_PAYLOAD].into()), ..spec() };
+    let mut create = |caller, id: usize| world.core.create_session(1, caller, &id.to_string(), heavy.clone());
+    assert!((0..64).all(|id| create(&a, id).is_ok()));
+    assert_eq!(create(&a, 64).unwrap_err().code, ErrorCode::TooLarge);
+    assert!(create(&Caller::of_tenant("b"), 0).is_ok());
+}
+
+#[test]
+fn a_tighter_policy_holds_for_the_sessions_that_a_restart_finds_open() {
+    let strict = TenantPolicy { isolation: Isolation::Microvm, network: false, ..Default::default() };
+    let spec = SessionSpec { isolation: Isolation::Sandbox, network: true, ..SessionSpec::new("@a/app") };
+    let info = SessionInfo { key: SessionKey(1), id: "@a/s".into(), spec, ..Default::default() };
+    let snapshot = Snapshot {
+        applications: vec![Application { name: "@a/app".into(), ..Default::default() }],
+        sessions: vec![RecoveredSession { info, unfinished: Vec::new() }],
+        ..Default::default()
+    };
+    let core = Cluster::recover(1, Settings { other_tenants: strict, ..Default::default() }, snapshot);
+    let spec = core.open_session_info(SessionKey(1)).unwrap().spec;
+    assert_eq!((spec.isolation, spec.network), (Isolation::Microvm, false));
+}
+
+#[test]
+fn forgetting_a_session_never_names_its_application_s_package() {
+    let (mut world, root) = (world("cpu=1", &[]), Caller::default());
+    let orphaned = ["pkg", "*", "plain"].map(|id| {
+        let key = open(&mut world, &root, id, spec(), 0);
+        world.core.close_session(world.now, key, true).unwrap();
+        world.core.forget_oldest_session();
+        world.core.take_effects().notices.iter().any(|notice| matches!(notice, Notice::Orphaned { .. }))
+    });
+    assert_eq!(orphaned, [false, false, true]);
+}

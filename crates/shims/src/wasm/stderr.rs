@@ -2,20 +2,21 @@
 
 use std::io::{self, Write};
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Context, Poll};
 
 use tokio::io::AsyncWrite;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 
 use crate::program::{QUOTED_STDERR, last_words};
+use flame_wire::lock;
 
 #[derive(Clone, Default)]
 pub struct Stderr(Arc<Mutex<Vec<u8>>>);
 
 impl Stderr {
     fn tail(&self) -> MutexGuard<'_, Vec<u8>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     pub fn last_words(&self) -> String {

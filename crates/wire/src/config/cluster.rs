@@ -28,6 +28,8 @@ pub enum StoreLocation {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ClusterConfig {
     pub home: PathBuf,
+    /// The file that was named, if one was.
+    pub file: Option<PathBuf>,
     pub name: String,
     /// The managers, if the file names any.
     pub endpoints: Vec<Address>,
@@ -74,7 +76,10 @@ impl ClusterConfig {
             None if !default.exists() => Document::empty(&default),
             _ => Document::read(path.unwrap_or(&default))?,
         };
-        Self::from_document(&document, home)
+        Ok(Self {
+            file: path.and_then(|path| std::path::absolute(path).ok()),
+            ..Self::from_document(&document, home)?
+        })
     }
 
     pub(super) fn from_document(document: &Document, home: PathBuf) -> Result<Self> {
@@ -129,6 +134,7 @@ impl ClusterConfig {
             security,
             warnings: document.warnings(),
             home,
+            file: None,
         })
     }
 

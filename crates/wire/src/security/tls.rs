@@ -2,8 +2,9 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
+use crate::lock;
 use flame_core::{Error, ErrorCode, Result};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -171,8 +172,7 @@ impl Acceptor {
     }
 
     fn config(&self) -> Arc<ServerConfig> {
-        let (now, mut current) =
-            (contents(&self.files), self.current.lock().unwrap_or_else(PoisonError::into_inner));
+        let (now, mut current) = (contents(&self.files), lock(&self.current));
         if current.0 != now {
             current.0 = now;
             match server_config(&self.files) {

@@ -218,3 +218,19 @@ fn boots_under_kvm(qemu: &Path, image: &Path) -> Result<bool> {
     guest.wait()?;
     Ok(String::from_utf8_lossy(&fs::read(console)?).contains(PROBE_WORD))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_image_of_format_1_is_read_and_a_newer_one_refused() {
+        let image = tempfile::tempdir().unwrap();
+        fs::write(image.path().join("image.json"), r#"{"format":1,"kvm":false}"#).unwrap();
+        assert!(!uses_kvm(image.path()).unwrap());
+        fs::write(image.path().join("image.json"), r#"{"format":2,"kvm":false}"#).unwrap();
+        assert!(
+            uses_kvm(image.path()).unwrap_err().to_string().contains("has format 2, and this Flame reads 1")
+        );
+    }
+}

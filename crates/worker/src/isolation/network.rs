@@ -39,10 +39,10 @@ pub(super) async fn connect(slirp: PathBuf, sandbox: i32) -> Result<Child> {
     if !said.ends_with(b"1") {
         said.clear();
         complaints.read_to_end(&mut said).await?;
-        bail!(
-            "slirp4netns cannot connect the sandbox; it needs /dev/net/tun: {}",
-            String::from_utf8_lossy(&said).trim()
-        );
+        // Its own words for this are cut short before they name the cause.
+        let tun = std::fs::File::options().read(true).write(true).open("/dev/net/tun");
+        tun.context("the worker's user must be able to open /dev/net/tun, to give a sandbox the network")?;
+        bail!("slirp4netns cannot connect the sandbox: {}", String::from_utf8_lossy(&said).trim());
     }
     tokio::spawn(async move { tokio::io::copy(&mut complaints, &mut tokio::io::sink()).await });
     Ok(child)

@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use axum::extract::Request;
 use axum::http::Version;
 use axum::response::{IntoResponse, Response};
 use flame_core::{ErrorCode, Result};
 use flame_wire::endpoint::{Address, Channel, Connection, server};
+use flame_wire::lock;
 use flame_wire::security::Role;
 use flame_wire::status::{root_cause, unavailable};
 
@@ -67,7 +68,7 @@ impl Relay {
             true => (self.host.cache_node()?, self.host.config.credentials_for_cache(), Role::Cache),
             false => (self.host.peers().manager, self.host.config.credentials(), Role::Manager),
         };
-        let mut channels = self.channels.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut channels = lock(&self.channels);
         if let Some(channel) = channels.get(&address) {
             return Ok(channel.clone());
         }

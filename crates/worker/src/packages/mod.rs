@@ -2,17 +2,19 @@
 
 mod builder;
 mod fetch;
+mod steps;
 mod unpack;
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use flame_core::Isolation;
+use flame_wire::lock;
 use sha2::{Digest, Sha256};
 use tokio::task::spawn_blocking;
 
@@ -20,6 +22,7 @@ pub use self::unpack::{Format, unpack};
 use crate::host::{Host, LockedDirectory};
 use crate::process::Program;
 use crate::python::{Python, note_native_directories};
+use crate::tree::{remove_tree, tree_size};
 
 /// Part of every package's name, so that a change of layout never meets an old directory.
 const LAYOUT: &str = "1";
@@ -95,7 +98,7 @@ impl Packages {
     }
 
     fn memory_of(&self, revision: (u64, Isolation)) -> Memory {
-        let mut all = self.by_revision.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = lock(&self.by_revision);
         if all.len() >= MAX_REMEMBERED {
             all.retain(|_, memory| Arc::strong_count(memory) > 1);
         }
@@ -193,7 +196,7 @@ async fn fetch_and_install(host: &Host, request: &Request) -> Result<Installed> 
     spawn_blocking(move || unpack(&archive, format, &target)).await??;
     if let Some(python) = python {
         let builder = builder::Builder { host, python, isolation: *isolation, draft: draft.path() };
-        for what in python_steps(*installer, &source)? {
+        for what in steps::python_steps(*installer, &source)? {
             builder.install(&what).await?;
         }
         builder.compile(directory.join("src")).await;
@@ -211,68 +214,6 @@ async fn fetch_and_install(host: &Host, request: &Request) -> Result<Installed> 
         Ok(Installed { directory, ..installed })
     })
     .await?
-}
-
-/// The arguments of each `uv pip install`.
-fn python_steps(installer: Installer, source: &Path) -> Result<Vec<Vec<&'static str>>> {
-    let has = |name: &str| source.join(name).is_file();
-    if installer == Installer::Requirements {
-        let listed = |name| has(name).then_some(["-r", name]).into_iter().flatten();
-        // pydantic comes with flamepy, so an app that needs nothing else has nothing to install.
-        if !has("requirements.txt") && !has("requirements2.txt") && !mentions(source, "inferencesh") {
-            return Ok(Vec::new());
-        }
-        let first = ["inferencesh", "pydantic>=2"].into_iter().chain(listed("requirements.txt")).collect();
-        return Ok([first, listed("requirements2.txt").collect()]
-            .into_iter()
-            .filter(|step: &Vec<_>| !step.is_empty())
-            .collect());
-    }
-    ensure!(
-        has("pyproject.toml") || has("setup.py") || has("setup.cfg"),
-        "it has no pyproject.toml, setup.py or setup.cfg at its root"
-    );
-    // A Runner's generated project has no modules, so there is nothing to build.
-    let is_empty = has("pyproject.toml")
-        && !source.join("pyproject.toml").is_symlink()
-        && flame_wire::config::read_text(&source.join("pyproject.toml")).is_ok_and(|text| {
-            text.lines().any(|line| line == "py-modules = []") && !text.contains("packages")
-        });
-    Ok(vec![if is_empty { vec!["-r", "pyproject.toml"] } else { vec!["."] }])
-}
-
-/// Whether any Python file in the tree has the word, or cannot be read.
-fn mentions(path: &Path, word: &str) -> bool {
-    match fs::symlink_metadata(path) {
-        Ok(found) if found.is_dir() => {
-            fs::read_dir(path).into_iter().flatten().flatten().any(|entry| mentions(&entry.path(), word))
-        }
-        _ if path.extension().is_none_or(|ending| ending != "py") => false,
-        Ok(found) if found.is_file() => {
-            flame_wire::config::read_text(path).ok().is_none_or(|text| text.contains(word))
-        }
-        _ => true,
-    }
-}
-
-fn tree_size(path: &Path) -> u64 {
-    let Ok(file) = fs::symlink_metadata(path) else { return 0 };
-    let inside = file.is_dir().then(|| fs::read_dir(path).ok()).flatten().into_iter().flatten().flatten();
-    file.blocks() * 512 + inside.map(|entry| tree_size(&entry.path())).sum::<u64>()
-}
-
-/// Removes a directory if it is there, even one in which a task took away its own permissions.
-pub(crate) fn remove_tree(path: &Path) {
-    fn unlock(path: &Path) {
-        if fs::symlink_metadata(path).is_ok_and(|file| file.is_dir()) {
-            let _ = fs::set_permissions(path, fs::Permissions::from_mode(0o700));
-            fs::read_dir(path).into_iter().flatten().flatten().for_each(|entry| unlock(&entry.path()));
-        }
-    }
-    if fs::remove_dir_all(path).is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied) {
-        unlock(path);
-        let _ = fs::remove_dir_all(path);
-    }
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -19,6 +19,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Ending, Process, Program};
 use crate::logs::{Output, Pipes};
+use flame_wire::lock;
 
 /// A template stays this long after its last fork, and for as long as any of its instances does.
 const LINGER: Duration = Duration::from_secs(600);
@@ -40,10 +41,6 @@ struct Known {
     all: Vec<(Program, Weak<Template>)>,
     /// The latest used last.
     lingering: Vec<(tokio::time::Instant, Arc<Template>)>,
-}
-
-fn lock(known: &Mutex<Known>) -> MutexGuard<'_, Known> {
-    known.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Templates {

@@ -258,6 +258,16 @@ class Session:
         with attempting("resume session"):
             self.connection._client.resume_session(self.id)
 
+    def keep_alive(self) -> None:
+        """Starts a lease's idle time again."""
+        with attempting("keep session alive"):
+            self.connection._client.keep_alive(self.id)
+
+    def why_waiting(self) -> str | None:
+        """Why its queued tasks are not running, or None if nothing waits."""
+        with attempting("explain session"):
+            return self._flushed().why_waiting(self.id)
+
     def close(self, *, force: bool = False) -> None:
         """Cancels the tasks that have not started. Without `force`, it refuses while one is running."""
         self.connection.close_session(self.id, force=force)

@@ -9,6 +9,7 @@ from urllib.parse import quote, urlsplit
 from flamepy.core._cache import transport
 from flamepy.core._cache.errors import MissingObjectError
 
+_FORMAT = 1
 _URL_PATH = re.compile(r"(?:/tenants/[a-z0-9-]{1,32})?/files/([0-9]{1,9}-[0-9a-f]{32})/[^/]+")
 
 
@@ -30,13 +31,17 @@ def read(file_id: str) -> tuple[bytes | memoryview, str | None] | None:
         )
     except MissingObjectError:
         return None
-    return data, json.loads(bytes(record)).get("content_type")
+    described = json.loads(bytes(record))
+    if (found := described.get("format", _FORMAT)) > _FORMAT:
+        raise ValueError(f"this file has format {found}, and this flamepy reads up to {_FORMAT}; upgrade it")
+    return data, described.get("content_type")
 
 
 def write(path: str, name: str, content_type: str | None, origin: str) -> str:
     """Returns the new file's URL."""
     file_id = f"{int(time.time() // 86400)}-{os.urandom(16).hex()}"
-    record = json.dumps({"filename": name, "content_type": content_type, "size": os.path.getsize(path)})
+    size = os.path.getsize(path)
+    record = json.dumps({"format": _FORMAT, "filename": name, "content_type": content_type, "size": size})
     endpoint = transport.default_endpoint()
     transport.put_file(endpoint, _key(file_id, "data"), path)
     transport.put(endpoint, _key(file_id, "record"), [record.encode()])
