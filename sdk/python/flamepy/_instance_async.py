@@ -12,6 +12,10 @@ from flamepy._instance import INTERRUPT, LEAVE, TASK, Handler, Instance, TaskInt
 _Job = asyncio.Task[bytes | BaseException | None]
 
 
+class _CoroutineInterrupted(TaskInterrupted, asyncio.CancelledError):
+    """It is chance whether a cancellation finds a coroutine at an await, so both cases look alike."""
+
+
 class AsyncTasks:
     def __init__(self, instance: Instance) -> None:
         self.loop = asyncio.new_event_loop()
@@ -47,7 +51,7 @@ class AsyncTasks:
         if entry := self._interruptible.pop(task, None):
             coroutine, job = entry
             if getattr(coroutine, "cr_running", False):
-                raise TaskInterrupted
+                raise _CoroutineInterrupted
             self.loop.call_soon_threadsafe(job.cancel)
 
     def close(self) -> None:

@@ -113,13 +113,16 @@ class Commands(flamepy.FlameService):
         return b"passed"
 
     async def hold_the_loop(self, gate):
-        return self.hold(gate)
+        async def block(seconds):
+            time.sleep(seconds)
 
-    async def hold_async(self, gate):
+        return await self.hold_async(gate, block)
+
+    async def hold_async(self, gate, sleep=asyncio.sleep):
         try:
             Path(gate, "started").touch()
             while not Path(gate, "open").exists():
-                await asyncio.sleep(0.005)
+                await sleep(0.005)
         except asyncio.CancelledError:
             await asyncio.sleep(0.02)
             Path(gate, "interrupted").touch()
