@@ -1,11 +1,12 @@
 """How an App is built, called, cancelled and ended."""
 
 import os
+import time
 
 import pytest
 from flamepy.lease import TaskCancelledError, TaskFailedError, TaskStatus, WorkerLostError
 from harness import eventually, is_alive
-from lease.support import SECRET, begin, request
+from lease.support import SECRET, begin, deploy, request, write_app
 
 
 def about(session):
@@ -160,3 +161,28 @@ def test_a_closed_lease_leaves_no_process_or_directory(client, ending):
     eventually(lambda: not any(map(is_alive, [found["pid"], *children])))
     eventually(lambda: not any(map(os.path.exists, found["directories"])))
     assert eventually(lambda: session.info().ended_at)
+
+
+def test_a_lease_s_imports_are_done_before_it_is_asked_for(apps, client, tmp_path):
+    source = """
+        import time
+        from flamepy.lease import BaseApp, BaseAppInput, BaseAppOutput
+
+        IMPORTED = time.monotonic()
+
+        class Moment(BaseAppOutput):
+            imported: float
+
+        class App(BaseApp):
+            def run(self, _: BaseAppInput) -> Moment:
+                return Moment(imported=IMPORTED)
+    """
+    deploy(apps, write_app(tmp_path / "app", "ahead", source))
+
+    def was_imported_ahead():
+        time.sleep(0.5)
+        asked = time.monotonic()
+        with client.session("ahead") as session:
+            return session.call("run").output["imported"] < asked
+
+    assert eventually(was_imported_ahead)

@@ -103,6 +103,7 @@ def test_an_instance_with_no_template_imports_before_it_connects(tmp_path, modul
         "from flamepy.lease import BaseAppInput, BaseAppOutput\nclass File: ..."
     )
     env = {**clean_environment(tmp_path), "FLAME_NATIVE_SOCKET": str(tmp_path / "no-worker")}
+    env["FLAME_APP_DIR"] = str(tmp_path)
     command = [sys.executable, "-v", "-m", module]
     done = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True)
     before, failure, _ = done.stderr.partition("failed to start the service")

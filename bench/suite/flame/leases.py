@@ -45,6 +45,13 @@ class Leases:
             self.end(session)
         return watch.median()
 
+    def mean_turnover(self, count: int) -> float:
+        """Sandboxes that start side by side are ready in bunches, which a median would hide."""
+        began = time.perf_counter()
+        for _ in range(count):
+            self.end(self.open()[0])
+        return (time.perf_counter() - began) / count
+
     def median_call(self, session: str, count: int) -> float:
         watch = Stopwatch()
         for number in range(count):
@@ -106,6 +113,7 @@ def new_sandboxed_lease() -> Iterator[Round]:
         yield lambda count: {
             "paused": leases.median_start(count, SANDBOX_AHEAD_SECONDS),
             "burst": leases.median_start(count, 0),
+            "stream": leases.mean_turnover(count),
         }
 
 

@@ -162,6 +162,10 @@ impl Launch {
         })
     }
 
+    pub fn is_isolated(&self) -> bool {
+        self.jail.is_some()
+    }
+
     pub fn is_same_as(&self, other: &Self) -> bool {
         (self.revision, &self.environment, &self.jail) == (other.revision, &other.environment, &other.jail)
     }

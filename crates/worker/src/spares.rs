@@ -15,12 +15,27 @@ const LINGER: Duration = Duration::from_secs(120);
 const HEAD_START: Duration = Duration::from_millis(10);
 /// Each is a whole Python process that no session has paid for.
 const MAX_SPARES: usize = 8;
+/// A sandboxed spare that is taken sooner than this may still be importing, so its launch gets one more.
+const WARM_UP: Duration = Duration::from_millis(500);
+const MAX_FOR_A_LAUNCH: usize = 4;
 
 struct Spare {
     launch: Arc<Launch>,
     since: Instant,
     /// Of one task, which ends with it.
     started: JoinSet<Result<Started>>,
+}
+
+impl Spare {
+    fn start(host: Arc<Host>, launch: Arc<Launch>) -> Self {
+        let own = launch.clone();
+        let start = async move {
+            // The instance that is starting now has the better claim on the CPU.
+            tokio::time::sleep(HEAD_START).await;
+            own.start_now(&host).await
+        };
+        Self { launch, since: Instant::now(), started: JoinSet::from_iter([start]) }
+    }
 }
 
 /// The oldest first.
@@ -33,9 +48,12 @@ impl Spares {
     }
 }
 
-/// Takes the spare that was started for the same launch, if there is one, and starts the next.
+/// Takes the oldest spare that was started for the same launch, if there is one, and starts the next.
 pub(crate) async fn take(host: &Arc<Host>, launch: &Arc<Launch>) -> Result<Started> {
     let spare = host.spares.with(|all| all.extract_if(.., |spare| spare.launch.is_same_as(launch)).next());
+    let is_in_demand =
+        launch.is_isolated() && spare.as_ref().is_some_and(|spare| spare.since.elapsed() < WARM_UP);
+    let wanted = if is_in_demand { 2 } else { 1 };
     let ready = match spare {
         Some(mut spare) => spare.started.join_next().await.and_then(|joined| joined.ok()?.ok()),
         None => None,
@@ -45,21 +63,11 @@ pub(crate) async fn take(host: &Arc<Host>, launch: &Arc<Launch>) -> Result<Start
             Some(started) => started,
             None => launch.start_now(host).await?,
         };
-    let (own_host, own_launch) = (host.clone(), launch.clone());
-    let start = async move {
-        // The instance that is starting now has the better claim on the CPU.
-        tokio::time::sleep(HEAD_START).await;
-        own_launch.start_now(&own_host).await
-    };
+    let most = if launch.is_isolated() { MAX_FOR_A_LAUNCH } else { 1 };
     host.spares.with(|all| {
-        if all.iter().all(|spare| !spare.launch.is_same_as(launch)) {
-            all.push(Spare {
-                launch: launch.clone(),
-                since: Instant::now(),
-                started: JoinSet::from_iter([start]),
-            });
-            all.drain(..all.len().saturating_sub(MAX_SPARES));
-        }
+        let room = most.saturating_sub(all.iter().filter(|spare| spare.launch.is_same_as(launch)).count());
+        all.extend((0..room.min(wanted)).map(|_| Spare::start(host.clone(), launch.clone())));
+        all.drain(..all.len().saturating_sub(MAX_SPARES));
     });
     let host = Arc::downgrade(host);
     tokio::spawn(async move {

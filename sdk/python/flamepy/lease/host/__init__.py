@@ -45,9 +45,11 @@ def main() -> None:
 def _load_or_fail(directory: str) -> type | BaseException:
     """A failure is kept for the session, which reports it."""
     try:
-        return load_app_class(directory)
+        app_class = load_app_class(directory)
     except BaseException as error:
         return error
+    libraries.build_common_models(app_class)
+    return app_class
 
 
 class _Description:

@@ -40,6 +40,14 @@ def rehearse() -> None:
     asyncio.set_event_loop(None)
 
 
+def build_common_models(app_class: type) -> None:
+    """Those that nearly every session needs. One that cannot be built fails again where it is used."""
+    for model in (app_class, metadata_class(app_class)):
+        if issubclass(model, BaseModel):
+            with contextlib.suppress(Exception):
+                model.model_rebuild()
+
+
 def metadata_class(app_class: type) -> type[BaseModel]:
     theirs: type[BaseModel] = getattr(sys.modules.get("inferencesh"), "Metadata", Metadata)
     return Metadata if issubclass(app_class, BaseApp) else theirs

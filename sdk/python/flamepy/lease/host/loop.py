@@ -33,8 +33,6 @@ class Service(Protocol):
 
 class Loop:
     def __init__(self) -> None:
-        self._instance = Instance()
-        self._native = self._instance.native
         self._pid = os.getpid()
         self._loop = asyncio.new_event_loop()
         asyncio.set_event_loop(self._loop)
@@ -50,6 +48,9 @@ class Loop:
         self._stopping: asyncio.Task[None] | None = None
 
     def serve(self, enter: Callable[[dict[str, Any]], Service]) -> None:
+        # Connecting waits for a session, so it comes after all that can be done ahead of one.
+        self._instance = Instance()
+        self._native = self._instance.native
         kind, _, session = self._native.next()
         if kind != ENTER:
             return
