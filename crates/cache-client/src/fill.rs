@@ -11,9 +11,11 @@ use crc32fast::Hasher;
 use flame_wire::lock;
 use memmap2::{Advice, MmapMut, MmapOptions};
 use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sched::{sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
 
 /// Each is summed right after it is copied, while it is still in the processor's cache.
-const STRIDE: usize = 1 << 10;
+const STRIDE: usize = 4 << 10;
 /// What a thread takes at a time.
 const SHARE: usize = 4 << 20;
 const UNMAP_DELAY: std::time::Duration = std::time::Duration::from_millis(5);
@@ -54,7 +56,7 @@ fn map(file: &File, offset: u64, length: usize) -> Option<MmapMut> {
     Some(mapping)
 }
 
-/// Threads take shares as they come free, since a new thread can be slow to get a CPU.
+/// Threads take shares as they come free, since one may have to share its CPU.
 fn copy_in_parallel(source: &[u8], target: &mut [u8]) -> Vec<Hasher> {
     static CPUS: AtomicUsize = AtomicUsize::new(0);
     if CPUS.load(Relaxed) == 0 {
@@ -76,11 +78,29 @@ fn copy_in_parallel(source: &[u8], target: &mut [u8]) -> Vec<Hasher> {
             *slot = sum;
         }
     };
+    let own_cpu = sched_getcpu();
     std::thread::scope(|scope| {
-        (1..threads).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(scope, work)));
+        let (moving, moved) = std::sync::mpsc::channel::<()>();
+        for moving in std::iter::repeat_n(moving, threads - 1) {
+            let help = move || {
+                let _ = own_cpu.and_then(keep_off);
+                drop(moving);
+                work()
+            };
+            drop(std::thread::Builder::new().spawn_scoped(scope, help));
+        }
+        let _ = moved.recv();
         work();
     });
     sums
+}
+
+/// The kernel often starts a thread on its maker's CPU, and takes longer than the whole copy to move it.
+fn keep_off(cpu: usize) -> nix::Result<()> {
+    let this_thread = Pid::from_raw(0);
+    let mut allowed = sched_getaffinity(this_thread)?;
+    allowed.unset(cpu)?;
+    sched_setaffinity(this_thread, &allowed)
 }
 
 /// An ordinary store first reads the line that it overwrites, which costs a third of the bandwidth.
@@ -92,7 +112,7 @@ mod uncached {
 
     const LINE: usize = 64;
     /// Asking for the source this far ahead keeps memory busy while a stride is summed.
-    const READ_AHEAD: usize = 2 << 10;
+    const READ_AHEAD: usize = 4 << 10;
 
     pub fn copy(from: &[u8], to: &mut [u8]) {
         // SAFETY: any bytes are a valid `__m128i`.
