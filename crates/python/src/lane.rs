@@ -9,6 +9,7 @@ use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
 
+use crate::polling::Polling;
 use crate::raise;
 use crate::runtime::{OwnProcess, SIGNAL_CHECK, deadline, next_slice, wait};
 
@@ -30,6 +31,7 @@ struct Waiting {
     /// The thread that takes deliveries has passed on all that it took, and waits for more.
     is_idle: bool,
     claim: Option<Claim>,
+    polling: Polling,
 }
 
 /// A thread that waits for one outcome is handed it directly, which saves waking another.
@@ -154,16 +156,17 @@ impl Inbox {
             return Ok(());
         }
         waiting.claim = Some(Claim::Wanted(tag, ticket));
+        let mut polling = waiting.polling;
         drop(waiting);
         let is_wanted = |waiting: &mut Waiting| matches!(waiting.claim, Some(Claim::Wanted(..)));
         let wait = || {
-            queue
+            polling.poll(|| !is_wanted(&mut queue.lock()));
+            let (mut waiting, _) = queue
                 .claimed
                 .wait_timeout_while(queue.lock(), CLAIM_LIMIT, is_wanted)
-                .unwrap_or_else(PoisonError::into_inner)
-                .0
-                .claim
-                .take()
+                .unwrap_or_else(PoisonError::into_inner);
+            waiting.polling = polling;
+            waiting.claim.take()
         };
         match py.detach(wait) {
             Some(Claim::Got(got)) => into.append(outcome(py, &got)?),

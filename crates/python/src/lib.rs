@@ -6,6 +6,7 @@ mod cache;
 mod client;
 mod instance;
 mod lane;
+mod polling;
 mod runtime;
 
 use pyo3::prelude::*;

@@ -18,7 +18,7 @@ from flamepy._lanes import Lane
 from flamepy.core.types import FlameError, FlameErrorCode
 
 T = TypeVar("T")
-# A claim can add 5 ms to a wait.
+# A claim can add 7 ms to a wait.
 _SHORTEST_TIMEOUT_TO_CLAIM = 1.0
 
 

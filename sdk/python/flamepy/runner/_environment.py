@@ -37,10 +37,11 @@ def for_session(of_application: Iterable[str]) -> Environment:
 
 
 def adopt(environment: Environment) -> None:
-    for name in list(os.environ):
-        if name not in environment and not _is_the_worker_s(name):
+    had = dict(os.environ)
+    for name in had.keys() - environment.keys():
+        if not _is_the_worker_s(name):
             del os.environ[name]
-    os.environ.update({name: value for name, value in environment.items() if value is not None})
+    os.environ.update({name: value for name, value in environment.items() - had.items() if value is not None})
     time.tzset()
 
 

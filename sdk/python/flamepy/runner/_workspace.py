@@ -6,7 +6,7 @@ import json
 import os
 import site
 import sys
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from importlib import machinery
 
 from flamepy.runner._environment import Environment, adopt
@@ -40,7 +40,7 @@ class Workspace:
 
     def encode(self) -> str:
         # A worker would expand what follows a dollar sign in a variable.
-        return json.dumps(asdict(self)).replace("$", "\\u0024")
+        return json.dumps(vars(self)).replace("$", "\\u0024")
 
     def enter(self) -> None:
         global entered
