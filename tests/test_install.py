@@ -136,6 +136,9 @@ def test_a_git_url_is_all_it_takes(tmp_path, optimised_again):
     ]
     crates = [re.search(r'name = "(.*)"', manifest.read_text())[1] for manifest in manifests]
     (tmp_path / ".cargo").mkdir()
-    settings = "".join(f"profile.release.package.{crate}.opt-level = 0\n" for crate in crates)
+    # An odd number of units gives the build scripts names of their own too, so the real build stays fresh.
+    settings = "".join(
+        f"profile.release.package.{crate} = {{ opt-level = 0, codegen-units = 255 }}\n" for crate in crates
+    )
     (tmp_path / ".cargo/config.toml").write_text(settings)
     check_first_script(install(sys.executable, tmp_path, f"git+{ROOT.resolve().as_uri()}"), tmp_path)

@@ -132,7 +132,7 @@ def test_get_data_reads_recorded_tasks(runner):
         runner.service(lambda *args, **kwargs: b"x" * kwargs.get("size", 1)),
         runner.put_object("value"),
     )
-    runner.wait([service(), service([{"deep": ref}], ref, size=100_000)])
+    runner.wait([service(), service([{"deep": ref}], ref, size=200_000)])
     empty, full = service._session.list_tasks()
     assert pickle.loads(empty.input) == RunnerRequest()
     assert get_data(empty.input) == {
@@ -144,7 +144,7 @@ def test_get_data_reads_recorded_tasks(runner):
     }
     assert get_data(empty.output) == {"type": "output", "result": b"x", "metadata": {}}
     assert get_data(full.input)["args"] == ([{"deep": "value"}], "value")
-    assert get_data(full.input)["kwargs"] == {"size": 100_000}
+    assert get_data(full.input)["kwargs"] == {"size": 200_000}
     assert get_data(full.output)["metadata"] == {"object_ref_key": ObjectRef.decode(full.output).key}
     for garbage in (b"", b"garbage", b"\x80\x05garbage"):
         with pytest.raises(RunnerError, match=r"^\[decode_error\] Failed to decode data"):
