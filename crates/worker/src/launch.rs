@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use flame_core::Isolation;
@@ -38,7 +39,7 @@ pub(crate) struct Launch {
     scratch_names: Vec<&'static str>,
     jail: Option<Jail>,
     is_forkable: bool,
-    has_spare: bool,
+    spare_linger: Option<Duration>,
     /// Keeps the package from being evicted.
     _package: Option<Installed>,
 }
@@ -135,15 +136,15 @@ impl Launch {
             let home = if is_isolated { Path::new(isolation::HOME) } else { &host.home };
             literal = vec![home.join("bin").join(SHIM_PROGRAM).into(), serde_json::to_string(&plan)?.into()];
         }
-        // On the host the template makes a start quick, and only a lease app's own imports are worth doing ahead.
         // A spare cannot have been given the GPUs or the key of an instance that is yet to be asked for.
-        let is_alike = gpus.is_empty()
-            && application.owner.is_none()
-            && !variables.all.contains_key(std::ffi::OsStr::new("FLAME_API_KEY"));
-        let has_spare = forked.is_some_and(|(_, [_, module])| match isolation {
-            Isolation::None => module == LEASE_HOST && is_alike,
-            Isolation::Sandbox => true,
-            Isolation::Microvm => false,
+        let is_alike = gpus.is_empty() && !variables.all.contains_key(std::ffi::OsStr::new("FLAME_API_KEY"));
+        let spare_linger = forked.and_then(|(_, [_, module])| match isolation {
+            Isolation::None if !is_alike => None,
+            Isolation::None if module == LEASE_HOST => Some(spares::LINGER),
+            // A Runner gains only a millisecond, which is too little to keep a package pinned for.
+            Isolation::None => package.is_none().then_some(spares::BRIEF_LINGER),
+            Isolation::Sandbox => Some(spares::LINGER),
+            Isolation::Microvm => None,
         });
         Ok(Self {
             revision: application.revision,
@@ -157,7 +158,7 @@ impl Launch {
                 .collect(),
             jail,
             is_forkable: forked.is_some(),
-            has_spare,
+            spare_linger,
             _package: package,
         })
     }
@@ -172,7 +173,10 @@ impl Launch {
 
     pub async fn start(self: &Arc<Self>, host: &Arc<Host>) -> Result<Started> {
         ensure!(!self.literal.is_empty() || !self.written.is_empty(), "the application has no command");
-        if self.has_spare { spares::take(host, self).await } else { self.start_now(host).await }
+        match self.spare_linger {
+            Some(linger) => spares::take(host, self, linger).await,
+            None => self.start_now(host).await,
+        }
     }
 
     pub async fn start_now(&self, host: &Host) -> Result<Started> {

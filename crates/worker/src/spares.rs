@@ -11,7 +11,9 @@ use crate::host::Host;
 use crate::launch::{Launch, Started};
 use flame_wire::lock;
 
-const LINGER: Duration = Duration::from_secs(120);
+pub(crate) const LINGER: Duration = Duration::from_secs(120);
+/// Enough for a program that makes one service after another.
+pub(crate) const BRIEF_LINGER: Duration = Duration::from_secs(2);
 const HEAD_START: Duration = Duration::from_millis(10);
 /// Each is a whole Python process that no session has paid for.
 const MAX_SPARES: usize = 8;
@@ -22,19 +24,20 @@ const MAX_FOR_A_LAUNCH: usize = 4;
 struct Spare {
     launch: Arc<Launch>,
     since: Instant,
+    linger: Duration,
     /// Of one task, which ends with it.
     started: JoinSet<Result<Started>>,
 }
 
 impl Spare {
-    fn start(host: Arc<Host>, launch: Arc<Launch>) -> Self {
+    fn start(host: Arc<Host>, launch: Arc<Launch>, linger: Duration) -> Self {
         let own = launch.clone();
         let start = async move {
             // The instance that is starting now has the better claim on the CPU.
             tokio::time::sleep(HEAD_START).await;
             own.start_now(&host).await
         };
-        Self { launch, since: Instant::now(), started: JoinSet::from_iter([start]) }
+        Self { launch, since: Instant::now(), linger, started: JoinSet::from_iter([start]) }
     }
 }
 
@@ -49,7 +52,7 @@ impl Spares {
 }
 
 /// Takes the oldest spare that was started for the same launch, if there is one, and starts the next.
-pub(crate) async fn take(host: &Arc<Host>, launch: &Arc<Launch>) -> Result<Started> {
+pub(crate) async fn take(host: &Arc<Host>, launch: &Arc<Launch>, linger: Duration) -> Result<Started> {
     let spare = host.spares.with(|all| all.extract_if(.., |spare| spare.launch.is_same_as(launch)).next());
     let is_in_demand =
         launch.is_isolated() && spare.as_ref().is_some_and(|spare| spare.since.elapsed() < WARM_UP);
@@ -66,14 +69,14 @@ pub(crate) async fn take(host: &Arc<Host>, launch: &Arc<Launch>) -> Result<Start
     let most = if launch.is_isolated() { MAX_FOR_A_LAUNCH } else { 1 };
     host.spares.with(|all| {
         let room = most.saturating_sub(all.iter().filter(|spare| spare.launch.is_same_as(launch)).count());
-        all.extend((0..room.min(wanted)).map(|_| Spare::start(host.clone(), launch.clone())));
+        all.extend((0..room.min(wanted)).map(|_| Spare::start(host.clone(), launch.clone(), linger)));
         all.drain(..all.len().saturating_sub(MAX_SPARES));
     });
     let host = Arc::downgrade(host);
     tokio::spawn(async move {
-        tokio::time::sleep(LINGER).await;
+        tokio::time::sleep(linger).await;
         host.upgrade()
-            .inspect(|host| host.spares.with(|all| all.retain(|spare| spare.since.elapsed() < LINGER)));
+            .inspect(|host| host.spares.with(|all| all.retain(|spare| spare.since.elapsed() < spare.linger)));
     });
     Ok(started)
 }
