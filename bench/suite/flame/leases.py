@@ -47,6 +47,8 @@ class Leases:
 
     def mean_turnover(self, count: int) -> float:
         """Sandboxes that start side by side are ready in bunches, which a median would hide."""
+        # This uses up those that were started ahead.
+        self.median_start(count, 0)
         began = time.perf_counter()
         for _ in range(count):
             self.end(self.open()[0])
@@ -112,7 +114,6 @@ def new_sandboxed_lease() -> Iterator[Round]:
         leases.end(session)
         yield lambda count: {
             "paused": leases.median_start(count, SANDBOX_AHEAD_SECONDS),
-            "burst": leases.median_start(count, 0),
             "stream": leases.mean_turnover(count),
         }
 

@@ -74,14 +74,17 @@ class Tab:
             with self._page.expect_response(lambda reply: reply.url.endswith("/cluster") and reply.ok):
                 self._page.goto(self._address)
             self._is_open = True
-            # A run is shorter than the time between two refreshes, so it must not always fall alike.
-            time.sleep(BROWSER_SETTLE_SECONDS + random.uniform(0, REFRESH_SECONDS))
+            self._settle()
 
     def close(self) -> None:
         if self._is_open:
             self._page.goto("about:blank")
             self._is_open = False
-            time.sleep(BROWSER_SETTLE_SECONDS)
+            self._settle()
+
+    def _settle(self) -> None:
+        """The same for both sides, and random since a run is shorter than the time between refreshes."""
+        time.sleep(BROWSER_SETTLE_SECONDS + random.uniform(0, REFRESH_SECONDS))
 
     def check_that_it_refreshes(self) -> None:
         self.open()
@@ -89,7 +92,7 @@ class Tab:
 
 
 # One round differs from the next by more than the 5% that is allowed, so it takes many.
-@workload(full=1_000_000, smoke=10_000, rounds=24)
+@workload(full=1_000_000, smoke=10_000, rounds=32)
 def watched() -> Iterator[Round]:
     if not (chromium := shutil.which("chromium")):
         raise FileNotFoundError("chromium is missing; `make bench` installs it")
