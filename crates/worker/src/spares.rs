@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::FutureExt;
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use crate::host::Host;
@@ -25,19 +26,26 @@ struct Spare {
     launch: Arc<Launch>,
     since: Instant,
     linger: Duration,
+    /// Dropping it ends the head start.
+    waiting: oneshot::Sender<()>,
     /// Of one task, which ends with it.
     started: JoinSet<Result<Started>>,
 }
 
 impl Spare {
     fn start(host: Arc<Host>, launch: Arc<Launch>, linger: Duration) -> Self {
-        let own = launch.clone();
+        let (own, (waiting, taken)) = (launch.clone(), oneshot::channel());
         let start = async move {
-            // The instance that is starting now has the better claim on the CPU.
-            tokio::time::sleep(HEAD_START).await;
+            // The instance that is starting now has the better claim on the CPU, until this one is wanted too.
+            let _ = tokio::time::timeout(HEAD_START, taken).await;
             own.start_now(&host).await
         };
-        Self { launch, since: Instant::now(), linger, started: JoinSet::from_iter([start]) }
+        Self { launch, since: Instant::now(), linger, waiting, started: JoinSet::from_iter([start]) }
+    }
+
+    async fn ready(mut self) -> Option<Started> {
+        drop(self.waiting);
+        self.started.join_next().await?.ok()?.ok()
     }
 }
 
@@ -58,7 +66,7 @@ pub(crate) async fn take(host: &Arc<Host>, launch: &Arc<Launch>, linger: Duratio
         launch.is_isolated() && spare.as_ref().is_some_and(|spare| spare.since.elapsed() < WARM_UP);
     let wanted = if is_in_demand { 2 } else { 1 };
     let ready = match spare {
-        Some(mut spare) => spare.started.join_next().await.and_then(|joined| joined.ok()?.ok()),
+        Some(spare) => spare.ready().await,
         None => None,
     };
     let started =
