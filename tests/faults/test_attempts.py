@@ -19,6 +19,8 @@ def test_a_task_that_always_crashes_fails_alone_after_its_attempts(new_cluster, 
     around += [session.run(command("noted_square", journal, n)) for n in range(500, 1000)]
     for attempt in (1, 2, 3):
         journal.wait_for("segfault", attempt)
+        # Commits are in order, so once this is acknowledged the last failure has been counted.
+        open_session(connection)
         kill(manager)
         manager = cluster.start("manager")
         (tmp_path / str(attempt)).touch()

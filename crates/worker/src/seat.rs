@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use flame_core::packed::{self, MAX_ITEMS};
-use flame_core::{Outcome, Payload, Resources, Run, Status, TaskId, check_payload};
+use flame_core::{Outcome, Payload, Resources, Run, Status, TaskId, TaskState, check_payload};
 use flame_wire::board::Board;
 use flame_wire::frame::TaskResult;
 use flame_wire::native::instance_report::Exit;
@@ -299,7 +299,8 @@ impl Seat {
         // A task that is here again was retried, which proves that its first outcome arrived.
         let again: HashSet<_> = self.tasks().collect();
         outcomes.retain(|(task, _)| !again.contains(task));
-        self.draft.resent |= !outcomes.is_empty();
+        // Resent successes must not excuse a new failure that joins their report.
+        self.draft.resent |= outcomes.iter().any(|(_, outcome)| outcome.status.state() == TaskState::Failed);
         self.fresh.outcomes.splice(..0, outcomes);
         self.fresh.permits.extend(permits);
         (self.exit_is_reported, self.has_new_keys) = (false, true);
