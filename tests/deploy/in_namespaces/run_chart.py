@@ -14,10 +14,10 @@ from postgres import find_programs
 # The Network's own address, where this process is.
 HUB = "10.77.0.1"
 RUNNER = """
-import os
+import os, tempfile
 from flamepy.runner import Runner
 
-os.chdir("/tmp")
+os.chdir(tempfile.mkdtemp())
 with Runner("square") as runner:
     print(runner.service(lambda x: x * x)(12).get())
 """
