@@ -2,6 +2,7 @@
 
 import contextlib
 import resource
+import signal
 import socket
 from pathlib import Path
 
@@ -53,14 +54,17 @@ def test_a_full_store_acknowledges_nothing_and_recovers(
     cluster = new_cluster()
     disk = SmallDisk(cluster, cluster.home / "data")
     manager = start_on(disk, cluster, "manager")
-    start_worker(cluster, "a")
+    worker = start_worker(cluster, "a")
     session = open_session(connect(cluster))
     held = session.run(command("hold", journal, "held", gate))
     holder = journal.wait_for("held")
+    # If a report's commit were the first to fail, the next task would be refused and not held.
+    worker.send_signal(signal.SIGSTOP)
     session.get_task("1")
     disk.fill()
     unrecorded = session.run(command("noted_square", journal, 5) + b" " * (1 << 20))
     eventually(lambda: "disk is full" in cluster.log(), what="a commit to fail")
+    worker.send_signal(signal.SIGCONT)
     gate.touch()
 
     refused = cluster.run("flmping", check=False)
