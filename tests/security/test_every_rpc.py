@@ -108,6 +108,7 @@ ROWS = {
     "Engine/Attach": owners(submission, replies=1),
     "Engine/Describe": anyones(),
     "Engine/Identify": anyones(),
+    "Engine/WithdrawTasks": owners(lambda it: {**session(it), "tasks": [1]}),
     "Engine/CancelTask": owners(lambda it: {**session(it), "task": 1}),
     "Engine/KeepAlive": owners(session),
     "Engine/Explain": owners(session),

@@ -35,6 +35,8 @@ pub struct Part {
     pub data: Bytes,
 }
 
+type PlacedPart = (Part, Option<Place>);
+
 /// Cheap to clone. Each call names the cache node to use.
 #[derive(Clone, Debug)]
 pub struct CacheClient {
@@ -80,6 +82,12 @@ impl CacheClient {
     /// What a client that holds version `held` (0 for none) lacks: nothing, only patches, or the
     /// base and every patch.
     pub async fn get(&self, endpoint: &str, key: &str, held: u64) -> Result<Vec<Part>> {
+        let parts = self.get_with_places(endpoint, key, held).await?;
+        Ok(parts.into_iter().map(|(part, _)| part).collect())
+    }
+
+    /// Like [`CacheClient::get`], with the file that each mapped part lies in.
+    pub async fn get_with_places(&self, endpoint: &str, key: &str, held: u64) -> Result<Vec<PlacedPart>> {
         self.with_node(endpoint, true, |rpc| async move {
             match read(rpc.clone(), key, held, true).await? {
                 Some(parts) => Ok(parts),
@@ -229,15 +237,15 @@ async fn read(
     key: &str,
     held: u64,
     wants_files: bool,
-) -> Result<Option<Vec<Part>>, Failure> {
+) -> Result<Option<Vec<PlacedPart>>, Failure> {
     let mut replies =
         rpc.get(GetRequest { key: key.into(), held, wants_files }).await.map_err(failure)?.into_inner();
     let mut parts = Vec::new();
     while let Some(reply) = replies.message().await.map_err(failure)? {
         let header = reply.header.ok_or_else(cut_short::<Failure>)?;
         let size = header.size as usize;
-        let data = match header.file {
-            Some(place) => match map(&place, size) {
+        let data = match &header.file {
+            Some(place) => match map(place, size) {
                 Some(data) => data,
                 None => return Ok(None),
             },
@@ -256,18 +264,24 @@ async fn read(
                 whole.into()
             }
         };
-        parts.push(Part { version: header.version, is_patch: header.patch, is_table: header.table, data });
+        let part = Part { version: header.version, is_patch: header.patch, is_table: header.table, data };
+        parts.push((part, header.file));
     }
     Ok(Some(parts))
 }
 
-fn map(place: &Place, size: usize) -> Option<Bytes> {
+/// The file that holds a value of this size, unless it has been replaced or cannot be read from here.
+pub fn open_place(place: &Place, size: usize) -> Option<File> {
     let file = File::open(&place.path).ok()?;
     let found = file.metadata().ok()?;
     let is_same = found.ino() == place.inode
         && found.mtime() * 1_000_000_000 + found.mtime_nsec() == place.modified_nanos
         && found.len() >= place.offset.checked_add(size as u64)?;
-    is_same.then_some(())?;
+    is_same.then_some(file)
+}
+
+fn map(place: &Place, size: usize) -> Option<Bytes> {
+    let file = open_place(place, size)?;
     // SAFETY: the cache never changes a published file; it replaces it, which leaves this mapping whole.
     unsafe { memmap2::MmapOptions::new().offset(place.offset).len(size).map(&file) }
         .ok()

@@ -5,7 +5,7 @@ mod fill;
 mod key;
 mod reference;
 
-pub use client::{CacheClient, Part};
+pub use client::{CacheClient, Part, open_place};
 pub use key::{KeyPath, ObjectKey};
 pub use reference::ObjectRef;
 

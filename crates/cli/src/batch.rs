@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use flame_sdk::{ErrorCode, Payload, SessionSpec};
+use flame_sdk::{Client, ErrorCode, Payload, SessionSpec};
 use futures_util::StreamExt;
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
@@ -15,12 +15,12 @@ use crate::output::say;
 /// Runs the tasks and hands each result to `take`, in order. The session is closed whatever happens.
 /// Returns the session's id and the time that the tasks took.
 pub async fn run(
+    client: &Client,
     spec: SessionSpec,
     input: Payload,
     count: usize,
     mut take: impl FnMut(flame_sdk::Result<Payload>) -> Result<()>,
 ) -> Result<(String, Duration)> {
-    let client = crate::connect(None).await?;
     let began = Instant::now();
     let session = client.create_session(spec).await?;
     let work = async {

@@ -1,7 +1,8 @@
 //! The flags with which a command asks for isolation.
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use flame_sdk::{Isolation, SessionSpec};
+use flame_sdk::{Client, Isolation, SessionSpec};
+use flame_wire::surroundings::Surroundings;
 
 #[derive(clap::Args, Clone, Copy)]
 pub struct Confinement {
@@ -29,5 +30,19 @@ pub fn one_of<T: Copy + Default + Send + Sync>(
 impl Confinement {
     pub fn session(self, application: impl Into<String>) -> SessionSpec {
         SessionSpec { isolation: self.isolation, network: self.network, ..SessionSpec::new(application) }
+    }
+
+    /// Whether instances run on this machine with nothing between them and the caller's files.
+    pub fn is_beside_caller(self, client: &Client) -> bool {
+        client.is_local() && self.isolation == Isolation::None
+    }
+
+    /// A session whose commands, where they run beside the caller, start as its own children would.
+    pub fn session_for_commands(self, client: &Client, application: impl Into<String>) -> SessionSpec {
+        let mut spec = self.session(application);
+        if self.is_beside_caller(client) {
+            spec.tokens = Surroundings::as_tokens();
+        }
+        spec
     }
 }

@@ -29,8 +29,13 @@ pub struct Exec {
 
 impl Exec {
     pub async fn run(self) -> Result<()> {
-        let script =
-            Script { language: self.language, runtime: self.runtime, code: self.code, input: self.input };
+        let script = Script {
+            language: self.language,
+            runtime: self.runtime,
+            code: self.code,
+            input: self.input,
+            ..Script::default()
+        };
         let mut task = 0;
         let take = |result: flame_sdk::Result<flame_sdk::Payload>| {
             task += 1;
@@ -40,8 +45,10 @@ impl Exec {
                 serde_json::from_slice::<Printed>(&output)?.data
             ))
         };
+        let client = crate::connect(None).await?;
         let (_, took) = batch::run(
-            self.confinement.session("flmexec"),
+            &client,
+            self.confinement.session_for_commands(&client, "flmexec"),
             Some(serde_json::to_vec(&script)?.into()),
             self.task_num,
             take,

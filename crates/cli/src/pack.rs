@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use flame_core::format_size;
+use flame_pack::{InnerLinks, Kind};
 use sha2::{Digest, Sha256};
 
 const MAX_BYTES: u64 = 4 << 30;
@@ -14,14 +15,6 @@ const MAX_DEPTH: usize = 64;
 /// Made by tools, never part of a program.
 const LEFT_OUT: [&str; 7] =
     [".git", ".venv", "__pycache__", ".pytest_cache", ".mypy_cache", ".ruff_cache", ".DS_Store"];
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Links {
-    /// Only to files inside the directory.
-    Confined,
-    /// Lease apps share code through links to their siblings.
-    Followed,
-}
 
 /// A file to pack, by its name in the archive.
 pub struct Entry {
@@ -43,8 +36,22 @@ impl Entry {
     }
 }
 
-/// The files under a directory, sorted. A link is packed as what it points to.
-pub fn entries(root: &Path, links: Links) -> Result<Vec<Entry>> {
+fn is_made_by_a_tool(path: &Path) -> bool {
+    LEFT_OUT.iter().any(|name| path.ends_with(name))
+}
+
+/// A lease app's files, sorted. Apps share code through links to their siblings, so every link is followed.
+pub fn project_entries(root: &Path) -> Result<Vec<Entry>> {
+    let listing = flame_pack::list(root, InnerLinks::Followed, &mut is_made_by_a_tool)?;
+    if let Some(note) = listing.note() {
+        eprintln!("flame: {note}");
+    }
+    let files = listing.entries.into_iter().filter(|(_, kind)| *kind == Kind::File);
+    files.map(|(name, _)| Entry::new(name.clone(), root.join(name))).collect()
+}
+
+/// All the files of a built application, sorted. A link may only point to a file inside the directory.
+pub fn entries(root: &Path) -> Result<Vec<Entry>> {
     let root = root.canonicalize().with_context(|| format!("cannot read {}", root.display()))?;
     let (mut found, mut directories) = (Vec::new(), vec![PathBuf::new()]);
     while let Some(directory) = directories.pop() {
@@ -58,16 +65,13 @@ pub fn entries(root: &Path, links: Links) -> Result<Vec<Entry>> {
         {
             let entry = entry?;
             let name = directory.join(entry.file_name());
-            if LEFT_OUT.iter().any(|left_out| entry.file_name() == *left_out) {
+            if is_made_by_a_tool(&name) {
                 continue;
             }
             let target = entry.path().canonicalize().with_context(|| {
                 format!("cannot read {}, which may be a broken link", entry.path().display())
             })?;
-            if links == Links::Confined
-                && entry.file_type()?.is_symlink()
-                && (target.is_dir() || !target.starts_with(&root))
-            {
+            if entry.file_type()?.is_symlink() && (target.is_dir() || !target.starts_with(&root)) {
                 bail!(
                     "{} is a link to a directory or to outside the package; copy what it points to in its place",
                     name.display()

@@ -81,7 +81,8 @@ impl Ping {
             }
             Ok(())
         };
-        let (session, took) = batch::run(spec, input.map(Into::into), self.task_num, take).await?;
+        let client = crate::connect(None).await?;
+        let (session, took) = batch::run(&client, spec, input.map(Into::into), self.task_num, take).await?;
 
         let total = self.task_num;
         if self.perf {

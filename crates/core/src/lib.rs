@@ -40,5 +40,5 @@ pub use overview::{NodeUse, TenantUse};
 pub use recovery::{RecoveredSession, RecoveredTask, Snapshot};
 pub use resources::{Resources, format_size, parse_size};
 pub use state::{Cluster, Settings};
-pub use tasks::{MAX_PAYLOAD, check_payload};
+pub use tasks::{MAX_PAYLOAD, MAX_WITHDRAWN, Withdrawal, check_payload};
 pub use tenants::{Tenant, TenantPolicy, check_tenant_name, full_name, object_key, split_name};

@@ -17,6 +17,17 @@ const MAX_SENT_AHEAD_BYTES: usize = 8 << 20;
 /// Outcomes are cut into runs of about this size, so that each fits a message and a row.
 const MAX_RUN_BYTES: usize = 4 << 20;
 
+/// The most tasks that one request may withdraw.
+pub const MAX_WITHDRAWN: usize = 1 << 16;
+
+/// What became of the tasks that a client asked to withdraw. Any other has started or ended.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Withdrawal {
+    pub cancelled: Vec<TaskId>,
+    /// Only a worker knows whether these have started, and it has yet to say.
+    pub undecided: Vec<TaskId>,
+}
+
 pub fn check_payload(what: &str, size: usize) -> Result<()> {
     if size <= MAX_PAYLOAD {
         return Ok(());
@@ -114,6 +125,41 @@ impl Cluster {
                 return self.effects.orders.push((instance.node.clone(), *instance_id, Order::Cancel(id)));
             }
         }
+    }
+
+    /// Cancels those of the tasks that have not started, and takes back those that were sent ahead.
+    pub fn withdraw(&mut self, now: Millis, key: SessionKey, ids: &BTreeSet<TaskId>) -> Withdrawal {
+        let mut withdrawal = Withdrawal::default();
+        // A session that has ended has no unfinished task.
+        let Some(session) = self.sessions.get_mut(&key) else { return withdrawal };
+        if session.awaiting_workers {
+            withdrawal.undecided.extend(ids);
+            return withdrawal;
+        }
+        let mut queued = Vec::new();
+        for id in ids {
+            if let Ok(at) = session.queue.binary_search_by_key(id, |task| task.id) {
+                queued.extend(session.queue.remove(at));
+                withdrawal.cancelled.push(*id);
+            }
+        }
+        let concurrency = session.concurrency();
+        for instance_id in session.instances.clone() {
+            let Some(instance) = self.instances.get_mut(&instance_id) else { continue };
+            let sent_ahead = instance.tasks.iter().skip(concurrency).map(|task| task.id);
+            let wanted: Vec<_> = sent_ahead.filter(|id| ids.contains(id)).collect();
+            if wanted.is_empty() {
+                continue;
+            }
+            withdrawal.undecided.extend(wanted);
+            if let Some(recall) = instance.give_way(concurrency) {
+                self.effects.orders.push((instance.node.clone(), instance_id, recall));
+            }
+            self.settle(now, instance_id);
+        }
+        self.finish(now, key, queued.into_iter().map(|task| (task, Outcome::cancelled())));
+        self.refresh(now, key);
+        withdrawal
     }
 
     pub fn is_unfinished(&self, key: SessionKey, id: TaskId) -> bool {

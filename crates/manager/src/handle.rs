@@ -26,6 +26,7 @@ pub(crate) struct Fixed {
     /// Its digest.
     pub administrator_key: String,
     pub ca_key_file: Option<std::path::PathBuf>,
+    pub has_provisioner: bool,
 }
 
 /// How much the cluster is in use.
@@ -85,6 +86,7 @@ impl Manager {
             cache_endpoint,
             administrator_key: crate::access::digest(administrator_key),
             ca_key_file: config.ca_key_file.clone(),
+            has_provisioner: config.provisioner.is_some(),
         };
         Ok(Self { commands, recorder, fixed: Arc::new(fixed), caller })
     }

@@ -81,12 +81,19 @@ impl Engine for Manager {
             oldest_protocol: 1,
             newest_protocol: flame_wire::CLIENT_PROTOCOL,
             is_administrator,
+            can_grow: manager.fixed.has_provisioner,
         }))
     }
 
     async fn cancel_task(&self, request: Request<TaskName>) -> Reply<Empty> {
         let (manager, TaskName { session_id, task }) = admitted(request)?;
         done(Manager::cancel_task(&manager, &session_id, task).await)
+    }
+
+    async fn withdraw_tasks(&self, request: Request<WithdrawRequest>) -> Reply<Withdrawal> {
+        let (manager, WithdrawRequest { session_id, tasks }) = admitted(request)?;
+        let withdrawal = Manager::withdraw_tasks(&manager, session_id, tasks).await.map_err(to_status)?;
+        Ok(Response::new(Withdrawal { cancelled: withdrawal.cancelled, undecided: withdrawal.undecided }))
     }
 
     async fn keep_alive(&self, request: Request<SessionName>) -> Reply<Empty> {

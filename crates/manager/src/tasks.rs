@@ -158,6 +158,20 @@ impl Manager {
         .await
     }
 
+    pub async fn withdraw_tasks(&self, session_id: String, ids: Vec<TaskId>) -> Result<Withdrawal> {
+        if ids.len() > MAX_WITHDRAWN {
+            let message =
+                format!("{} tasks cannot be withdrawn at once; the limit is {MAX_WITHDRAWN}", ids.len());
+            return Err(ErrorCode::TooLarge.error(message));
+        }
+        let ids = ids.into_iter().collect();
+        self.call(move |core, caller, now| {
+            let key = core.session_for(caller, &session_id)?;
+            Ok(core.withdraw(now, key, &ids))
+        })
+        .await
+    }
+
     /// The tasks that the session has now, in order, read a page at a time.
     pub async fn tasks(&self, session_id: String) -> Result<impl Stream<Item = Result<TaskInfo>> + use<>> {
         let info = self.session(session_id).await?;

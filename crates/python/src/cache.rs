@@ -11,7 +11,9 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use pyo3::{IntoPyObjectExt, ffi};
 
+use crate::memory::Memory;
 use crate::runtime::{OwnProcess, wait};
+use crate::settings::Settings;
 
 /// Below this, a copy is cheaper than keeping track of the original.
 const WORTH_SHARING: usize = 256 << 10;
@@ -24,10 +26,6 @@ pub struct Cache {
     /// Buffers that Rust may still be reading. They are released here, since that needs the GIL.
     lent: Mutex<Vec<Arc<Buffer>>>,
 }
-
-/// Bytes that stay where they are for as long as this object lives.
-#[pyclass(frozen, module = "flamepy._native")]
-pub struct Memory(Bytes);
 
 /// `Py_buffer`. The buffer calls joined the stable ABI in 3.11, unchanged from 3.10, so PyO3 hides them from us.
 #[repr(C)]
@@ -133,16 +131,10 @@ fn reference(ObjectRef { endpoint, key, version }: ObjectRef) -> Reference {
 #[pymethods]
 impl Cache {
     #[new]
-    #[pyo3(signature = (ca_file = None))]
-    fn new(ca_file: Option<PathBuf>) -> PyResult<Self> {
-        let config = flame_wire::config::ClientConfig::load(None).map_err(crate::raise)?;
-        let mut credentials = config.credentials();
-        let of_local_cluster = || flame_wire::local::LocalCluster::last(&flame_wire::home::home())?.ca_file;
-        credentials.tls.ca_file = ca_file.or(credentials.tls.ca_file).or_else(of_local_cluster);
-        Ok(Self {
-            client: OwnProcess::new(CacheClient::new(config.for_cache(credentials))),
-            lent: Mutex::default(),
-        })
+    fn new(settings: &Settings) -> Self {
+        let local_ca_file = || flame_wire::local::LocalCluster::last(&flame_wire::home::home())?.ca_file;
+        let client = CacheClient::new(settings.cache_credentials(local_ca_file));
+        Self { client: OwnProcess::new(client), lent: Mutex::default() }
     }
 
     fn put(
@@ -181,31 +173,21 @@ impl Cache {
         key: &str,
         held: u64,
     ) -> PyResult<Vec<Bound<'py, PyAny>>> {
-        let to_python = |part: flame_sdk::Part| {
+        let to_python = |(part, place): (flame_sdk::Part, _)| {
             let data = if part.data.len() < WORTH_SHARING {
                 PyBytes::new(py, &part.data).into_any()
             } else {
-                Memory(part.data).into_bound_py_any(py)?
+                Memory::new(part.data, place).into_bound_py_any(py)?
             };
             (part.version, part.is_patch, part.is_table, data).into_bound_py_any(py)
         };
-        wait(py, self.client.get()?.get(endpoint, key, held))?.into_iter().map(to_python).collect()
+        wait(py, self.client.get()?.get_with_places(endpoint, key, held))?
+            .into_iter()
+            .map(to_python)
+            .collect()
     }
 
     fn delete(&self, py: Python<'_>, endpoint: &str, key: &str) -> PyResult<()> {
         wait(py, self.client.get()?.delete(endpoint, key))
-    }
-}
-
-#[pymethods]
-impl Memory {
-    #[getter]
-    fn address(&self) -> usize {
-        self.0.as_ptr() as usize
-    }
-
-    #[getter]
-    fn size(&self) -> usize {
-        self.0.len()
     }
 }

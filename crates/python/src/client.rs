@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use flame_sdk::{Bytes, ConnectOptions, Payload, Result, SessionInfo, SessionSpec, TaskInfo};
+use flame_sdk::{Bytes, Payload, Result, SessionInfo, SessionSpec, TaskInfo};
 use futures_util::TryStreamExt;
 use futures_util::stream::{BoxStream, StreamExt};
 use pyo3::prelude::*;
@@ -12,6 +12,7 @@ use pythonize::{depythonize, pythonize};
 use crate::lane::{Inbox, Lane};
 use crate::raise;
 use crate::runtime::{OwnProcess, wait, wait_for};
+use crate::settings::Settings;
 
 type Object<'py> = PyResult<Bound<'py, PyAny>>;
 
@@ -51,15 +52,16 @@ fn task<'py>(py: Python<'py>, task: &TaskInfo) -> Object<'py> {
 #[pymethods]
 impl Client {
     #[new]
-    #[pyo3(signature = (endpoint, executable, python, ca_file = None))]
+    #[pyo3(signature = (settings, endpoint, executable, python, ca_file = None))]
     fn new(
         py: Python<'_>,
+        settings: &Settings,
         endpoint: Option<String>,
         executable: Option<PathBuf>,
         python: Option<PathBuf>,
         ca_file: Option<PathBuf>,
     ) -> PyResult<Self> {
-        let mut options = ConnectOptions::default();
+        let mut options = settings.connect_options();
         (options.endpoint, options.executable, options.python, options.ca_file) =
             (endpoint, executable, python, ca_file);
         wait(py, flame_sdk::Client::connect_with(options)).map(|client| Self(OwnProcess::new(client)))
@@ -71,6 +73,10 @@ impl Client {
 
     fn is_local(&self) -> PyResult<bool> {
         Ok(self.0.get()?.is_local())
+    }
+
+    fn can_grow(&self) -> PyResult<bool> {
+        Ok(self.0.get()?.can_grow())
     }
 
     fn cache_endpoint(&self) -> PyResult<Option<String>> {
@@ -192,6 +198,10 @@ impl Client {
 
     fn cancel_task(&self, py: Python<'_>, session_id: &str, id: u64) -> PyResult<()> {
         wait(py, self.0.get()?.cancel_task(session_id, id))
+    }
+
+    fn withdraw_tasks(&self, py: Python<'_>, session_id: &str, ids: Vec<u64>) -> PyResult<Vec<u64>> {
+        wait(py, self.0.get()?.withdraw_tasks(session_id, ids))
     }
 
     fn tasks(&self, py: Python<'_>, session_id: &str) -> PyResult<TaskStream> {

@@ -1,5 +1,7 @@
 //! A service's end of the native protocol.
 
+use std::os::fd::{AsRawFd, RawFd};
+
 use flame_sdk::internal::{Channel, Request};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
@@ -25,24 +27,37 @@ impl Instance {
     }
 
     fn next<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        let channel = self.0.get()?;
         loop {
-            return match channel.next_request() {
-                Some(Request::Task(id, input)) => (TASK, id, input.as_deref()).into_bound_py_any(py),
-                Some(Request::Interrupt(id)) => (INTERRUPT, id, py.None()).into_bound_py_any(py),
-                Some(Request::Leave) => (LEAVE, 0, py.None()).into_bound_py_any(py),
-                Some(Request::Enter(session)) => {
-                    let context = pythonize::pythonize(py, &session)?;
-                    context.set_item("common_data", session.common_data.as_deref())?;
-                    (ENTER, 0, context).into_bound_py_any(py)
-                }
-                None => {
-                    py.detach(|| channel.wait());
-                    py.check_signals()?;
-                    continue;
-                }
-            };
+            if let Some(request) = self.try_next(py)? {
+                return Ok(request);
+            }
+            self.wait(py)?;
         }
+    }
+
+    fn try_next<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+        let Some(request) = self.0.get()?.next_request() else { return Ok(None) };
+        let request = match request {
+            Request::Task(id, input) => (TASK, id, input.as_deref()).into_bound_py_any(py),
+            Request::Interrupt(id) => (INTERRUPT, id, py.None()).into_bound_py_any(py),
+            Request::Leave => (LEAVE, 0, py.None()).into_bound_py_any(py),
+            Request::Enter(session) => {
+                let context = pythonize::pythonize(py, &session)?;
+                context.set_item("common_data", session.common_data.as_deref())?;
+                (ENTER, 0, context).into_bound_py_any(py)
+            }
+        };
+        request.map(Some)
+    }
+
+    fn wait(&self, py: Python<'_>) -> PyResult<()> {
+        let channel = self.0.get()?;
+        py.detach(|| channel.wait());
+        py.check_signals()
+    }
+
+    fn fileno(&self) -> PyResult<RawFd> {
+        Ok(self.0.get()?.socket().as_raw_fd())
     }
 
     #[pyo3(signature = (task, output, error = None))]

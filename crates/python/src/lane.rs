@@ -228,6 +228,10 @@ impl Lane {
         })
     }
 
+    fn task_of(&self, ticket: Ticket) -> PyResult<Option<u64>> {
+        Ok(self.0.get()?.0.task_of(ticket))
+    }
+
     fn cancel(&self, ticket: Ticket) -> PyResult<()> {
         self.0.get()?.0.cancel(ticket);
         Ok(())

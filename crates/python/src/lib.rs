@@ -6,8 +6,12 @@ mod cache;
 mod client;
 mod instance;
 mod lane;
+mod memory;
 mod polling;
+mod project;
 mod runtime;
+mod settings;
+mod surroundings;
 
 use pyo3::prelude::*;
 
@@ -25,13 +29,21 @@ mod _native {
     #[pymodule_export]
     use super::NativeError;
     #[pymodule_export]
-    use super::cache::{Cache, Memory};
+    use super::cache::Cache;
     #[pymodule_export]
     use super::client::{Client, TaskStream};
     #[pymodule_export]
     use super::instance::Instance;
     #[pymodule_export]
     use super::lane::{Inbox, Lane};
+    #[pymodule_export]
+    use super::memory::{Memory, PrivateMemory};
+    #[pymodule_export]
+    use super::project::list_project;
+    #[pymodule_export]
+    use super::settings::Settings;
+    #[pymodule_export]
+    use super::surroundings::{adopt_process_settings, process_settings, surroundings_tokens};
 
     #[pymodule_export]
     const MAX_PAYLOAD: usize = flame_sdk::MAX_PAYLOAD;

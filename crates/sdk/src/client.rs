@@ -1,10 +1,11 @@
 //! Applications, sessions, nodes and single tasks.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use flame_cache_client::CacheClient;
 use flame_core::*;
-use flame_wire::native::{DrainRequest, LogsRequest, SessionName, TaskName};
+use flame_wire::native::{DrainRequest, LogsRequest, SessionName, TaskName, WithdrawRequest};
 use flame_wire::status::from_status;
 use flame_wire::{task_from_wire, v1};
 use futures_util::{Stream, TryStreamExt};
@@ -14,6 +15,10 @@ use crate::connection::{ConnectOptions, Connection, RETRY_PAUSE, Rpc};
 use crate::link::{Delivery, Lane, Link, client_closed};
 use crate::service::lending::Lending;
 use crate::{Objects, Session};
+
+/// A task whose worker has not given it back by then is taken to have started.
+const RECALL_PATIENCE: Duration = Duration::from_secs(5);
+const RECALL_PAUSE: Duration = Duration::from_millis(1);
 
 /// A connection to a cluster. It is cheap to clone, and reconnects by itself.
 #[derive(Clone)]
@@ -26,6 +31,7 @@ struct Inner {
     cache: CacheClient,
     cache_endpoint: Option<String>,
     is_administrator: bool,
+    can_grow: bool,
 }
 
 impl Drop for Inner {
@@ -76,6 +82,7 @@ impl Client {
             link_task,
             cache,
             is_administrator: status.is_administrator,
+            can_grow: status.can_grow,
             cache_endpoint,
         })))
     }
@@ -87,6 +94,12 @@ impl Client {
     /// Whether this is the user's local cluster, found with no endpoint configured, and used as its administrator.
     pub fn is_local(&self) -> bool {
         self.0.connection.local.is_some() && self.0.is_administrator
+    }
+
+    /// Whether a provisioner adds workers when there is work for them.
+    #[doc(hidden)]
+    pub fn can_grow(&self) -> bool {
+        self.0.can_grow
     }
 
     #[doc(hidden)]
@@ -317,6 +330,28 @@ impl Client {
     /// Stops a task: it is interrupted, and killed if it has not ended in five seconds.
     pub async fn cancel_task(&self, session_id: &str, id: TaskId) -> Result<()> {
         call!(self, engine.cancel_task(TaskName { session_id: session_id.into(), task: id })).map(drop)
+    }
+
+    /// Cancels those of the tasks that have not started, and returns them.
+    #[doc(hidden)]
+    pub async fn withdraw_tasks(&self, session_id: &str, mut ids: Vec<TaskId>) -> Result<Vec<TaskId>> {
+        let mut cancelled = Vec::new();
+        let mut give_up = None;
+        while !ids.is_empty() && give_up.is_none_or(|at| Instant::now() < at) {
+            let mut undecided = Vec::new();
+            for chunk in ids.chunks(MAX_WITHDRAWN) {
+                let request = WithdrawRequest { session_id: session_id.into(), tasks: chunk.into() };
+                let withdrawal = call!(self, engine.withdraw_tasks(request))?;
+                cancelled.extend(withdrawal.cancelled);
+                undecided.extend(withdrawal.undecided);
+            }
+            ids = undecided;
+            if !ids.is_empty() {
+                give_up.get_or_insert(Instant::now() + RECALL_PATIENCE);
+                tokio::time::sleep(RECALL_PAUSE).await;
+            }
+        }
+        Ok(cancelled)
     }
 
     /// Waits until every task submitted through this client so far is durable.

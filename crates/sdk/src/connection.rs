@@ -40,6 +40,9 @@ pub struct ConnectOptions {
     pub executable: Option<PathBuf>,
     /// The interpreter in which that cluster finds `flamepy`.
     pub python: Option<PathBuf>,
+    /// With it, neither the configuration nor the key is read from the environment.
+    #[doc(hidden)]
+    pub loaded_config: Option<ClientConfig>,
 }
 
 #[derive(Clone)]
@@ -76,7 +79,10 @@ pub(crate) struct Connection {
 
 impl Connection {
     pub async fn open(options: ConnectOptions) -> Result<(Self, ClusterStatus)> {
-        let mut config = ClientConfig::load(options.config_file.as_deref())?;
+        let mut config = match &options.loaded_config {
+            Some(config) => config.clone(),
+            None => ClientConfig::load(options.config_file.as_deref())?,
+        };
         print_warnings(&config.warnings);
         let patience = variable("FLAME_RECONNECT_TIMEOUT").map_or(Ok(DEFAULT_PATIENCE), |seconds| {
             let invalid = |_| {
@@ -92,7 +98,9 @@ impl Connection {
         let managers = Address::parse_list(&endpoint)?;
         config.endpoint = Some(endpoint);
         let mut credentials = config.credentials();
-        credentials.key = options.api_key.clone().or(credentials.key);
+        if options.api_key.is_some() || options.loaded_config.is_some() {
+            credentials.key = options.api_key.clone();
+        }
         credentials.tls.ca_file = options
             .ca_file
             .clone()

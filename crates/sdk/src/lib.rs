@@ -40,7 +40,7 @@ pub use session::{Session, Task};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::connection::Rpc;
-    pub use flame_cache_client::CacheClient;
+    pub use flame_cache_client::{CacheClient, open_place};
 
     pub use crate::link::{Delivery, Lane, Ticket};
     pub use crate::local::stop as stop_local_cluster;

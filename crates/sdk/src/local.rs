@@ -12,6 +12,7 @@ use flame_wire::home::{create_private, file_error, find_program, home, variable}
 use flame_wire::local::{LocalCluster, build_of, lock_file, log_path};
 use flame_wire::native::Empty;
 use flame_wire::security::{Credentials, TlsFiles};
+use flame_wire::surroundings::is_more_restricted;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tokio::time::sleep;
@@ -30,7 +31,11 @@ pub(crate) async fn ensure(options: &ConnectOptions) -> Result<LocalCluster> {
     let executable = options.executable.clone().or_else(find_executable);
     let is_current =
         |cluster: &LocalCluster| executable.as_deref().is_none_or(|ours| build_of(ours) == cluster.build);
-    if let Some(cluster) = LocalCluster::running(&home).filter(is_current) {
+    // A process cannot raise its own priority, and a cluster counts its CPUs once.
+    let suits_us = |cluster: &LocalCluster| {
+        is_current(cluster) && !(cluster.on_demand && executable.is_some() && is_more_restricted(cluster.pid))
+    };
+    if let Some(cluster) = LocalCluster::running(&home).filter(suits_us) {
         return Ok(cluster);
     }
 
@@ -45,15 +50,17 @@ pub(crate) async fn ensure(options: &ConnectOptions) -> Result<LocalCluster> {
         sleep(LOOK_AGAIN).await;
     }
     if let Some(cluster) = LocalCluster::running(&home) {
-        if is_current(&cluster) {
+        if suits_us(&cluster) {
             return Ok(cluster);
         }
         if !(cluster.on_demand && is_unused(&cluster).await) {
-            eprintln!(
-                "flame: the local cluster runs another build ({} from {}); `flame down` lets this one replace it",
-                cluster.version,
-                cluster.executable.display()
-            );
+            if !is_current(&cluster) {
+                eprintln!(
+                    "flame: the local cluster runs another build ({} from {}); `flame down` lets this one replace it",
+                    cluster.version,
+                    cluster.executable.display()
+                );
+            }
             return Ok(cluster);
         }
         stop().await?;

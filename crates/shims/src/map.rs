@@ -6,6 +6,7 @@ use std::process::Command;
 
 use flame_sdk::Payload;
 use flame_sdk::service::{Failure, Service, SessionContext, TaskContext};
+use flame_wire::surroundings::Surroundings;
 use serde::{Deserialize, Serialize};
 
 use crate::failure;
@@ -18,6 +19,7 @@ pub struct Job {
     pub words: Vec<OsString>,
     /// The caller's, where the workers are on its machine.
     pub directory: Option<OsString>,
+    /// The surroundings have it too, but the first release reads and sends only this.
     pub path: Option<OsString>,
 }
 
@@ -52,8 +54,10 @@ impl Service for Job {
     fn enter(&mut self, session: &SessionContext) -> Result<(), Failure> {
         *self = serde_json::from_slice(session.common_data.as_deref().unwrap_or_default())?;
         self.directory.iter().try_for_each(std::env::set_current_dir)?;
+        // SAFETY: this service has one thread. Setting variables on each command would make every start a full fork.
+        unsafe { Surroundings::adopt(&session.tokens) }?;
         if let Some(path) = &self.path {
-            // SAFETY: this service has one thread. Setting it on each command would make every start a full fork.
+            // SAFETY: as above.
             unsafe { std::env::set_var("PATH", path) };
         }
         Ok(())

@@ -12,6 +12,7 @@ pub mod local;
 pub mod security;
 pub mod shims;
 pub mod status;
+pub mod surroundings;
 
 #[allow(clippy::all, missing_docs)]
 mod generated {

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result};
 use flame_wire::config::{ClusterConfig, Storage, StoreLocation};
@@ -20,6 +21,8 @@ use crate::spares::Spares;
 
 /// A socket's path holds 107 bytes, and an instance's socket takes 42 of them.
 const MAX_SOCKET_DIRECTORY: usize = 65;
+/// Programs make sockets under `TMPDIR`, such as Chromium's of 46 bytes. This leaves them about 60.
+const MAX_SCRATCH_PARENT: usize = 40;
 
 /// The names under which applications run this executable, from `$FLAME_HOME/bin`.
 pub const OWN_PROGRAMS: [&str; 4] =
@@ -50,7 +53,9 @@ pub(crate) struct Host {
     pub packages: Packages,
     pub pythons: Pythons,
     pub templates: Templates,
-    _short_sockets: Option<LockedDirectory>,
+    /// For sockets and temporary directories, where the path of `work` is too long.
+    short: Option<LockedDirectory>,
+    scratch_count: AtomicU64,
 }
 
 impl Host {
@@ -64,16 +69,19 @@ impl Host {
         for (name, text) in settings_of_its_own() {
             fs::write(work.path().join(name), text)?;
         }
-        let mut short_sockets = None;
+        let is_short = work.path().as_os_str().len() <= MAX_SCRATCH_PARENT;
+        // Where /tmp cannot be written, as in some containers, a long path is better than none.
+        let short = if is_short { None } else { LockedDirectory::within("/tmp".as_ref(), "flame-tmp-").ok() };
         let sockets = match variable("FLAME_SOCKET_DIR") {
             Some(directory) => {
                 create_private(directory.as_ref()).map(|()| std::path::absolute(directory))??
             }
             None if work.path().as_os_str().len() <= MAX_SOCKET_DIRECTORY => work.path().to_owned(),
-            None => short_sockets
-                .insert(LockedDirectory::within("/tmp".as_ref(), "flame-sockets-")?)
-                .path()
-                .to_owned(),
+            None => {
+                let advice =
+                    "FLAME_HOME is too long for sockets, and /tmp cannot be written; set FLAME_SOCKET_DIR";
+                short.as_ref().context(advice)?.path().to_owned()
+            }
         };
         let mut gpus = crate::node::gpu_names();
         gpus.extend((gpus.len() as u64..options.capacity.gpu).map(|index| index.to_string()));
@@ -93,8 +101,15 @@ impl Host {
             pythons: Pythons::new(&home),
             templates: Templates::default(),
             home,
-            _short_sockets: short_sockets,
+            short,
+            scratch_count: AtomicU64::new(0),
         })
+    }
+
+    /// A short path for one instance's temporary directory.
+    pub fn new_scratch(&self) -> PathBuf {
+        let number = self.scratch_count.fetch_add(1, Ordering::Relaxed);
+        self.short.as_ref().unwrap_or(&self.work).path().join(format!("t{number}"))
     }
 
     pub fn peers(&self) -> Peers {

@@ -22,8 +22,10 @@ use crate::shim::{self, End};
 
 /// Results and yields of one instance that may be unacknowledged. Beyond it, the instance waits.
 const BUDGET: usize = 32 << 20;
-/// How long a process that has left, or lost its socket, gets to exit by itself.
-const EXIT_GRACE: Duration = Duration::from_secs(1);
+/// How long a process that has left gets to join its threads, flush its files and exit.
+const EXIT_GRACE: Duration = Duration::from_secs(5);
+/// How long one that has lost its socket gets to exit by itself.
+const DISCONNECTED_GRACE: Duration = Duration::from_secs(1);
 const TERMINATE_GRACE: Duration = Duration::from_secs(2);
 /// The text is a service's own, and stays among its session's events.
 const MAX_FAILURE_TEXT: usize = 64 << 10;
@@ -170,8 +172,12 @@ impl Instance {
                 },
             }
         };
-        let exits_by_itself = matches!(end, Some(End::Left { exits: true } | End::Disconnected));
-        let ending = shut_down(&mut process, exits_by_itself).await;
+        let grace = match end {
+            Some(End::Left { exits: true }) => Some(EXIT_GRACE),
+            Some(End::Disconnected) => Some(DISCONNECTED_GRACE),
+            _ => None,
+        };
+        let ending = shut_down(&mut process, grace).await;
         let ending = killed_because.map_or(ending, |reason| format!("was killed because {reason}"));
         let death = format!("the instance's process {ending}{}", output.last_words().await);
         places.remove().await;
@@ -185,8 +191,13 @@ impl Instance {
     }
 }
 
-async fn shut_down(process: &mut Process, exits_by_itself: bool) -> String {
-    if !exits_by_itself || timeout(EXIT_GRACE, process.wait()).await.is_err() {
+/// `grace` is how long the process gets to exit by itself, if it is expected to.
+async fn shut_down(process: &mut Process, grace: Option<Duration>) -> String {
+    let has_exited = match grace {
+        Some(grace) => timeout(grace, process.wait()).await.is_ok(),
+        None => false,
+    };
+    if !has_exited {
         process.terminate();
         if timeout(TERMINATE_GRACE, process.wait()).await.is_err() {
             process.kill();

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use flame_core::Isolation;
 use flame_wire::frame::SOCKET_VARIABLE;
 use flame_wire::shims::{SHIM_PROGRAM, ShimOptions, ShimPlan};
+use flame_wire::surroundings::GPUS_VARIABLE;
 use tokio::net::UnixListener;
 
 use crate::host::Host;
@@ -25,8 +26,18 @@ use crate::variables::{Environment, Variables, expand};
 /// Services of flamepy's own, which can be started before their session is known.
 const FORKABLE: [&str; 2] = ["flamepy.runner.runpy", LEASE_HOST];
 const LEASE_HOST: &str = "flamepy.lease.host";
-const THREAD_COUNTS: [&str; 5] =
-    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS", "BLIS_NUM_THREADS"];
+/// Tells those services that no other instance shares their working directory, so they may fill it.
+const OWN_DIRECTORY_VARIABLE: &str = "FLAME_OWN_DIRECTORY";
+const THREAD_COUNTS: [&str; 8] = [
+    "BLIS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "POLARS_MAX_THREADS",
+    "RAYON_NUM_THREADS",
+];
 
 pub(crate) struct Launch {
     revision: u64,
@@ -93,11 +104,13 @@ impl Launch {
             let names: Vec<_> =
                 gpus.iter().filter_map(|gpu| host.gpus.get(*gpu as usize)).map(String::as_str).collect();
             variables.set_default("CUDA_VISIBLE_DEVICES", names.join(","));
+            variables.set(GPUS_VARIABLE, names.join(","));
         }
         if forked.is_some() {
             variables.set_default("PYTHONUNBUFFERED", "1");
-            for name in THREAD_COUNTS.into_iter().filter(|_| session.slot.cpu > 0) {
-                variables.set_default(name, session.slot.cpu.to_string());
+            variables.set(OWN_DIRECTORY_VARIABLE, if spec.working_directory.is_none() { "1" } else { "" });
+            for name in THREAD_COUNTS {
+                variables.set_default(name, session.slot.cpu.max(1).to_string());
             }
         }
         let mut jail = is_isolated.then(|| jail(host, assignment));
@@ -154,7 +167,7 @@ impl Launch {
             directory: spec.working_directory.as_ref().map(Into::into),
             scratch_names: ["TMPDIR", "TMP", "TEMP"]
                 .into_iter()
-                .filter(|name| !spec.environments.contains_key(*name))
+                .filter(|name| !spec.environments.contains_key(*name) && !spec.secrets.contains_key(*name))
                 .collect(),
             jail,
             is_forkable: forked.is_some(),

@@ -28,7 +28,7 @@ impl Places {
         let id = uuid::Uuid::new_v4();
         Self {
             directory: host.work.path().join(id.to_string()),
-            scratch: host.work.path().join(format!("{id}.tmp")),
+            scratch: host.new_scratch(),
             native_socket: host.sockets.join(format!("{id}.link")),
             grpc_socket: host.sockets.join(format!("{id}.sock")),
         }

@@ -152,7 +152,9 @@ impl Pythons {
         let excluded = directory.join("excluded.txt");
         std::fs::write(&excluded, "flamepy\n")?;
         let mut program = Program::tool([self.uv().await?], directory);
-        program.words.extend(["pip", "install", "--quiet", "--compile-bytecode"].map(OsString::from));
+        // An editable install would point into this directory, which is about to be renamed.
+        let words = ["pip", "install", "--quiet", "--compile-bytecode", "--no-editable"];
+        program.words.extend(words.map(OsString::from));
         for (flag, path) in
             [("--python", &*python.executable), ("--target", target), ("--excludes", &excluded)]
         {

@@ -14,11 +14,15 @@ use crate::instance::Assignment;
 use crate::isolation::{self, RELAY_PORT};
 
 use crate::packages::{Installed, Installer};
+use crate::process::is_read_at_start;
 use crate::python::{Python, native_directories};
 
 /// Meant for the worker, and wrong or harmful in an instance.
 const NOT_INHERITED: [&str; 5] =
     ["FLAME_API_KEY", "FLAME_CACHE_STORAGE", "FLAME_CERT_FILE", "FLAME_KEY_FILE", "FLAME_STORAGE"];
+
+/// On a local Runner's application: its interpreter starts with the caller's settings, and none of the worker's.
+const STARTS_AS_CALLER: &str = "FLAME_STARTS_AS_CALLER";
 
 pub(crate) type Environment = BTreeMap<OsString, OsString>;
 
@@ -36,6 +40,7 @@ pub(crate) fn of_a_jail() -> Environment {
 pub(crate) struct Variables<'a> {
     pub all: Environment,
     from_application: &'a BTreeMap<String, String>,
+    secrets: &'a BTreeMap<String, String>,
 }
 
 impl<'a> Variables<'a> {
@@ -52,7 +57,14 @@ impl<'a> Variables<'a> {
         if application.spec.shim == Shim::Http {
             own.remove(OsStr::new("PORT"));
         }
-        let mut variables = Self { all: own.clone(), from_application: &application.spec.environments };
+        let mut variables = Self {
+            all: own.clone(),
+            from_application: &application.spec.environments,
+            secrets: &application.spec.secrets,
+        };
+        if variables.from_application.contains_key(STARTS_AS_CALLER) {
+            variables.all.retain(|name, _| !is_read_at_start(name));
+        }
         for (name, value) in variables.from_application {
             let (expanded, is_complete) = expand(value, &own);
             variables.set(name, if is_complete { expanded } else { value.into() });
@@ -140,7 +152,7 @@ impl<'a> Variables<'a> {
 
     /// Wins over the worker's value, but not over the application's.
     pub fn set_default(&mut self, name: &str, value: impl AsRef<OsStr>) {
-        if !self.from_application.contains_key(name) {
+        if !self.from_application.contains_key(name) && !self.secrets.contains_key(name) {
             self.set(name, value);
         }
     }

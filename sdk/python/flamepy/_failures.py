@@ -7,8 +7,10 @@ import re
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from flamepy._native import NativeError
+from flamepy._task_errors import builtin_names, typed
 from flamepy.core.types import FlameError, FlameErrorCode
 
 # The engine's code, the message, and the details that `describe` made, if any.
@@ -19,6 +21,10 @@ Outcome = bytes | Failure | None
 MAX_TRACEBACK = 32 << 10
 # The attribute in which an exception may hold its own pickle, for a client that wants to raise it again.
 PICKLED_ERROR = "_flame_pickled"
+NO_DEBUGGER = (
+    "the task stopped at a breakpoint(), but has no terminal for the debugger; "
+    "call the function directly to debug it"
+)
 
 
 def message_of(error: BaseException) -> str:
@@ -39,33 +45,60 @@ def traceback_of(error: BaseException) -> str:
     return _encodable("".join(traceback.format_exception(type(error), error, frames))[-MAX_TRACEBACK:])
 
 
-def describe(error: BaseException) -> bytes:
+def summary_of(error: BaseException) -> str:
+    """A failed task's message. Some exceptions say nothing by themselves, and are put into words."""
+    if isinstance(error, SystemExit):
+        code = "" if error.code is None else repr(error.code)
+        return _encodable(f"the task called sys.exit({code}), which ends only the task, with no result")
+    if isinstance(error, StopIteration | StopAsyncIteration):
+        return f"the task raised {type(error).__name__}, as next() does when an iterator has no more items"
+    if type(error).__module__ == "bdb":
+        return NO_DEBUGGER
+    return message_of(error)
+
+
+def describe(error: BaseException, more: Mapping[str, object] | None = None) -> bytes:
     """A failure's details. They are JSON, so neither side has to pickle or rebuild the exception."""
     kind = type(error)
     module = "" if kind.__module__ in ("builtins", "__main__") else f"{kind.__module__}."
-    details = {"type": module + kind.__qualname__, "traceback": traceback_of(error)}
+    details = {
+        "type": module + kind.__qualname__,
+        "traceback": traceback_of(error),
+        "builtins": builtin_names(error),
+        **(more or {}),
+    }
     if pickled := vars(error).get(PICKLED_ERROR):
         details["pickled"] = pickled.hex()
     return json.dumps(details).encode()
 
 
-def pickled_error(failure: Failure) -> bytes | None:
+def details_of(failure: Failure) -> dict[str, Any]:
+    """A service in another language may send details of its own kind, which read as none."""
     try:
-        return bytes.fromhex(json.loads(failure[2] or b"")["pickled"])
+        details = json.loads(failure[2] or b"{}")
+    except (ValueError, RecursionError):
+        return {}
+    return details if isinstance(details, dict) and {"type", "traceback"} <= details.keys() else {}
+
+
+def pickle_among(details: Mapping[str, Any], name: str) -> bytes | None:
+    try:
+        return bytes.fromhex(details[name])
     except (ValueError, KeyError, TypeError):
         return None
 
 
-def task_error(failure: Failure) -> FlameError:
-    reason, message, details = failure
-    remote_type = remote_traceback = None
-    if details:
-        # A service in another language may send details of its own kind.
-        with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
-            remote = json.loads(details)
-            remote_type, remote_traceback = str(remote["type"]), _with_sources(str(remote["traceback"]))
+def task_error(failure: Failure, may_unpickle: bool = False) -> FlameError:
+    """Without `may_unpickle`, the error has only the built-in types of the task's exception."""
+    reason, message, _ = failure
     message = message or "Task failed without error message"
-    return FlameError(FlameErrorCode.INTERNAL, message, reason, remote_type, remote_traceback)
+    if not (details := details_of(failure)):
+        return FlameError(FlameErrorCode.INTERNAL, message, reason)
+    remote_traceback = _with_sources(str(details["traceback"]))
+    plain = FlameError(FlameErrorCode.INTERNAL, message, reason, str(details["type"]), remote_traceback)
+    names = details.get("builtins")
+    names = [str(name) for name in names] if isinstance(names, list) else []
+    return typed(plain, names, pickle_among(details, "exception") if may_unpickle else None)
 
 
 def call_error(action: str, reason: str, message: str) -> FlameError:

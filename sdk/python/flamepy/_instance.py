@@ -8,11 +8,14 @@ import signal
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
+from types import FrameType
 from typing import TYPE_CHECKING, Any, Protocol
 
 from flamepy import _native
-from flamepy._failures import attempting, describe, message_of, traceback_of
+from flamepy._failures import NO_DEBUGGER, attempting, describe, summary_of, traceback_of
+from flamepy._importing import is_importing
+from flamepy._notices import tell
 from flamepy.core.types import FlameError, FlameErrorCode
 
 if TYPE_CHECKING:
@@ -24,6 +27,8 @@ NATIVE_SOCKET = "FLAME_NATIVE_SOCKET"
 GRPC_SOCKET = "FLAME_INSTANCE_ENDPOINT"
 # `<pid>:<endpoint>` of the process that serves the instance, for its descendants to see.
 _TAKEN = "_FLAME_INSTANCE_TAKEN"
+# Seconds after which an interrupt that found an import in progress is tried again.
+_IMPORT_PAUSE = 0.02
 
 
 class TaskInterrupted(BaseException):
@@ -63,6 +68,13 @@ def as_output(value: object) -> bytes | None:
     raise TypeError(f"a task must return bytes or None, not {type(value).__name__}")
 
 
+def _refuse_breakpoint(*args: Any, **kwargs: Any) -> Any:
+    """A debugger that the user has chosen, such as a remote one, may need no terminal."""
+    if os.environ.get("PYTHONBREAKPOINT"):
+        return sys.__breakpointhook__(*args, **kwargs)
+    raise RuntimeError(NO_DEBUGGER)
+
+
 class Instance:
     """Connects to the worker that started this process. Only on the main thread can it interrupt a task."""
 
@@ -71,12 +83,19 @@ class Instance:
         with attempting("start the service"):
             self.native = _native.Instance()
         mark_taken()
+        if sys.breakpointhook is sys.__breakpointhook__:
+            sys.breakpointhook = _refuse_breakpoint
         self._pid = os.getpid()
         # The task whose synchronous code is on the stack, or 0.
         self.running = 0
         # Hears of a task that was cancelled or timed out, which may be just after it has answered.
         self.on_interrupt: Callable[[int], None] | None = None
+        # Adds to the details of a task's failure.
+        self.on_failure: Callable[[int, BaseException], Mapping[str, object]] | None = None
         self._async_tasks: AsyncTasks | None = None
+        # Whether another process can take over after any task, with nothing else lost.
+        self._is_replaceable = False
+        self._has_broken_import = False
 
     def serve(self, handler: Handler) -> None:
         """Returns when the session is over, or the worker is gone."""
@@ -88,6 +107,7 @@ class Instance:
         kind, _, session = self.native.next()
         if kind != ENTER:
             return
+        self._is_replaceable = session["concurrency"] == 1 and not session["is_lease"]
         if self._enter(handler, session) and session["concurrency"] > 1:
             self._asynchronous().serve(handler)
         else:
@@ -98,6 +118,12 @@ class Instance:
         """Sends the client something that a running task yields."""
         with attempting("send what the task yielded"):
             self.native.partial(task, data)
+
+    def complete(self, result: object) -> object:
+        """The result itself or, for a coroutine, what it comes to on the loop that runs the tasks."""
+        if isinstance(result, Coroutine):
+            return self._asynchronous().loop.run_until_complete(result)
+        return result
 
     def start(self, handler: Handler, task: int, data: bytes | None) -> Coroutine[Any, Any, Any] | None:
         """Runs a task and reports its outcome, unless it gives a coroutine, which is then returned."""
@@ -124,12 +150,13 @@ class Instance:
         # A child that the task forked is on its way out, by `sys.exit` for example.
         if os.getpid() != self._pid:
             raise error
-        self.native.finish(task, describe(error), message_of(error))
+        more = self.on_failure(task, error) if self.on_failure else None
+        self.native.finish(task, describe(error, more), summary_of(error))
 
     def _serve_in_turn(self, handler: Handler) -> None:
         next_request, start = self.native.next, self.start
-        while True:
-            kind, task, data = next_request()
+        while not self._has_broken_import:
+            kind, task, data = self._async_tasks.next_request() if self._async_tasks else next_request()
             if kind == TASK:
                 if coroutine := start(handler, task, data):
                     self._asynchronous().run(task, coroutine)
@@ -137,28 +164,25 @@ class Instance:
                 self.on_interrupt(task)
             elif kind == LEAVE:
                 return
+        tell("a task was stopped in the middle of an import, so a new process replaces this one")
 
     def _enter(self, handler: Handler, session: dict[str, Any]) -> bool:
         try:
-            self._complete(handler.enter(session))
-        except Exception as error:
-            self.native.entered(f"{message_of(error)}\n{traceback_of(error)}".strip())
+            self.complete(handler.enter(session))
+        except (Exception, SystemExit) as error:
+            self.native.entered(f"{summary_of(error)}\n{traceback_of(error)}".strip())
             return False
         self.native.entered(None)
         return True
 
     def _leave(self, handler: Handler) -> None:
         try:
-            self._complete(handler.leave())
+            self.complete(handler.leave())
         except Exception:
             traceback.print_exc()
         if self._async_tasks:
             self._async_tasks.close()
         self.native.left()
-
-    def _complete(self, result: object) -> None:
-        if isinstance(result, Coroutine):
-            self._asynchronous().loop.run_until_complete(result)
 
     def _asynchronous(self) -> AsyncTasks:
         if self._async_tasks is None:
@@ -167,13 +191,27 @@ class Instance:
             self._async_tasks = AsyncTasks(self)
         return self._async_tasks
 
-    def _on_signal(self, *_: object) -> None:
+    def _on_signal(self, _: int, frame: FrameType | None) -> None:
         if os.getpid() != self._pid:
             return
         asked = {self.native.interrupted(), *(self._async_tasks.asked if self._async_tasks else ())} - {0}
-        if self.running in asked:
-            self.running = 0
-            raise TaskInterrupted
-        if self._async_tasks:
-            for task in asked:
-                self._async_tasks.interrupt(task)
+        in_import = is_importing(frame, Instance.serve.__code__)
+        if asked and in_import and not self._is_replaceable:
+            _signal_again_soon()
+            return
+        try:
+            if self.running in asked:
+                self.running = 0
+                raise TaskInterrupted
+            if self._async_tasks:
+                for task in asked:
+                    self._async_tasks.interrupt(task)
+        except TaskInterrupted:
+            self._has_broken_import |= in_import
+            raise
+
+
+def _signal_again_soon() -> None:
+    timer = threading.Timer(_IMPORT_PAUSE, signal.pthread_kill, (threading.get_ident(), signal.SIGURG))
+    timer.daemon = True
+    timer.start()

@@ -34,6 +34,14 @@ class AsyncTasks:
         while job in self._jobs:
             self.loop.run_forever()
 
+    def next_request(self) -> tuple[int, int, Any]:
+        """Runs the loop while it waits, so that what tasks left in the background goes on between them."""
+        native = self._instance.native
+        while (request := native.try_next()) is None:
+            self._run_until_readable(native.fileno())
+            native.wait()
+        return request
+
     def serve(self, handler: Handler) -> None:
         """Runs tasks side by side, until the worker says to leave."""
         leaving = self.loop.create_future()
@@ -62,6 +70,21 @@ class AsyncTasks:
             self.loop.run_until_complete(asyncio.wait(leftovers, timeout=1))
         self.loop.run_until_complete(self.loop.shutdown_asyncgens())
         self.loop.close()
+
+    def _run_until_readable(self, descriptor: int) -> None:
+        is_readable = False
+
+        def stop() -> None:
+            nonlocal is_readable
+            is_readable = True
+            self.loop.stop()
+
+        self.loop.add_reader(descriptor, stop)
+        try:
+            while not is_readable:
+                self.loop.run_forever()
+        finally:
+            self.loop.remove_reader(descriptor)
 
     def _read(self, handler: Handler, leaving: asyncio.Future[None]) -> None:
         while True:

@@ -3,7 +3,7 @@
 import os
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from flamepy import _native
@@ -14,12 +14,18 @@ from flamepy._failures import Outcome, call_error
 LogHandler = Callable[[str, bool, str], object]
 
 
+# Seconds for which a question about a task waits for the cluster to accept that task.
+_ACCEPT_PATIENCE = 5.0
+
+
 class Receiver(Protocol):
     """Hears of one task or of many. It is called while events are delivered, so it must not block."""
 
     def _finished(self, ticket: int, outcome: Outcome) -> None: ...
 
     def _yielded(self, ticket: int, index: int, data: bytes) -> None: ...
+
+    def done(self) -> bool: ...
 
     def _forked(self) -> None:
         """This is a forked child, where no outcome will come and any lock may be held for ever."""
@@ -88,6 +94,30 @@ class Lane:
         if native := self._native:
             native.cancel(ticket)
 
+    def state_of(self, ticket: int) -> int | None:
+        """The task's `TaskState`, or None if the cluster has not accepted it or its outcome has arrived."""
+        self._wait_until_accepted()
+        native = self._native
+        task = native.task_of(ticket) if native else None
+        return None if task is None else int(self._client().task(self.session_id, task)["state"])
+
+    def withdraw(self, tickets: Iterable[int]) -> list[int]:
+        """Cancels those of the tasks that have not started, and returns their tickets."""
+        unasked, withdrawn = set(tickets), list[int]()
+        while unasked and (native := self._native):
+            are_all_accepted = self._wait_until_accepted()
+            known = {task: ticket for ticket in unasked if (task := native.task_of(ticket)) is not None}
+            withdrawn += (known[task] for task in self._client().withdraw_tasks(self.session_id, list(known)))
+            unasked.difference_update(known.values())
+            # Otherwise the session was full, and now has room for more of them.
+            if are_all_accepted or not known:
+                break
+        return withdrawn
+
+    def count_unfinished(self) -> int:
+        with self._lock:
+            return sum(not receiver.done() for receiver in self._receivers.values())
+
     def refuse(self, reason: str, message: str) -> None:
         """Makes later submissions fail at once. Tasks already submitted are not affected."""
         with self._lock:
@@ -123,6 +153,13 @@ class Lane:
                         log.exception("a task's outcome could not be delivered")
                     del receivers[finished]
             self._rest_if_idle()
+
+    def _wait_until_accepted(self) -> bool:
+        try:
+            self._client().flush(self.session_key, _ACCEPT_PATIENCE)
+        except TimeoutError:
+            return False
+        return True
 
     def _rest_if_idle(self) -> None:
         if not self._receivers:

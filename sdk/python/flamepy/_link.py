@@ -22,8 +22,9 @@ FLUSH_PATIENCE = 5.0
 class Link:
     """With no endpoint it uses the configured one, else the local cluster, which it starts if need be."""
 
-    def __init__(self, endpoint: str | None, ca_file: str | None) -> None:
+    def __init__(self, settings: _native.Settings, endpoint: str | None, ca_file: str | None) -> None:
         self.is_closed = False
+        self._settings = settings
         self._endpoint = endpoint
         # A forked child connects anew, perhaps from another directory.
         self._ca_file = os.path.abspath(ca_file) if ca_file else None
@@ -76,7 +77,7 @@ class Link:
 
     def _connect(self) -> _native.Client:
         try:
-            client = _native.Client(self._endpoint, EXECUTABLE, sys.executable, self._ca_file)
+            client = _native.Client(self._settings, self._endpoint, EXECUTABLE, sys.executable, self._ca_file)
         except _native.NativeError as error:
             reason, message = error.args
             if self._endpoint and reason == "UNAVAILABLE":

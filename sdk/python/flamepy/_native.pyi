@@ -5,9 +5,9 @@ a fork raises NativeError("INVALID_STATE") in the child, and dropping it there d
 Dicts mirror the structs in crates/core/src/model.rs; times are Unix milliseconds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
-from typing import Any, TypeAlias, final
+from typing import Any, Literal, TypeAlias, final
 
 from typing_extensions import Buffer
 
@@ -29,16 +29,49 @@ def local_api_key() -> str | None:
 def descriptors() -> bytes:
     """The serialised FileDescriptorSet of package flame.v1."""
 
+def list_project(
+    root: str | PathLike[str], is_excluded: Callable[[str], object]
+) -> tuple[list[tuple[str, Literal["file", "directory", "link"]]], str | None]:
+    """What to pack, by relative path, and a line that says what the ignore files left out, if anything.
+
+    A link that leaves the project is listed as what it points to. `is_excluded` takes a relative path.
+    """
+
+def process_settings() -> _Dict:
+    """This thread's umask, CPU affinity, niceness, limits and signals."""
+
+def adopt_process_settings(settings: _Dict) -> list[str]:
+    """Returns a sentence for each setting that the kernel refused."""
+
+def surroundings_tokens() -> dict[str, str]:
+    """Those settings and this process's variables, as the tokens of a session of `flmexec`."""
+
+@final
+class Settings:
+    """flame.yaml and the environment as they are now. Unlike the classes below, it works after a fork."""
+
+    def __new__(cls, api_key: str | None) -> Settings: ...
+    @property
+    def cache_endpoint(self) -> str | None: ...
+
 @final
 class Client:
     """It reconnects by itself. With no endpoint, it uses the configured one, else the local cluster."""
 
     def __new__(
-        cls, endpoint: str | None, executable: str | None, python: str | None, ca_file: str | None = None
+        cls,
+        settings: Settings,
+        endpoint: str | None,
+        executable: str | None,
+        python: str | None,
+        ca_file: str | None = None,
     ) -> Client: ...
     def endpoint(self) -> str: ...
     def is_local(self) -> bool:
         """Whether this is the administrator, on the local cluster, found with no endpoint configured."""
+
+    def can_grow(self) -> bool:
+        """Whether the cluster has a provisioner, which adds workers when there is work for them."""
 
     def cache_endpoint(self) -> str | None:
         """The configured one, else the cluster's."""
@@ -70,6 +103,9 @@ class Client:
 
     def task(self, session_id: str, id: int) -> _Dict: ...
     def cancel_task(self, session_id: str, id: int) -> None: ...
+    def withdraw_tasks(self, session_id: str, ids: Sequence[int]) -> list[int]:
+        """Cancels those of the tasks that have not started, and returns them."""
+
     def tasks(self, session_id: str) -> TaskStream: ...
     def watch_task(self, session_id: str, id: int) -> TaskStream: ...
     def lane(self, session_key: int, session_id: str, inbox: Inbox, tag: int, logs: bool) -> Lane:
@@ -101,6 +137,9 @@ class Lane:
         """Like `try_submit`, for a task that prefers an instance which holds these keys."""
 
     def wait_for_room(self) -> None: ...
+    def task_of(self, ticket: int) -> int | None:
+        """The task's id, from when the cluster has accepted it until its outcome arrives."""
+
     def cancel(self, ticket: int) -> None: ...
 
 @final
@@ -132,6 +171,13 @@ class Instance:
         than that many are ever outstanding; otherwise, ask only when the last one is finished.
         """
 
+    def try_next(self) -> tuple[int, int, Any] | None:
+        """Like `next`, but it never blocks. After None, call `wait`."""
+
+    def wait(self) -> None:
+        """Reads from the worker. It does not block while `fileno()` is readable."""
+
+    def fileno(self) -> int: ...
     def entered(self, error: str | None) -> None: ...
     def finish(self, task: int, output: bytes | None, error: str | None = None) -> None:
         """With an error, `output` reaches the client as the failure's details."""
@@ -152,14 +198,23 @@ class Memory:
     def address(self) -> int: ...
     @property
     def size(self) -> int: ...
+    def private(self) -> PrivateMemory:
+        """The same bytes, mapped copy-on-write."""
+
+@final
+class PrivateMemory:
+    """Writable bytes whose changes nobody else sees, valid while this object lives."""
+
+    @property
+    def address(self) -> int: ...
+    @property
+    def size(self) -> int: ...
 
 @final
 class Cache:
     """References are (endpoint, key, version)."""
 
-    def __new__(cls, ca_file: str | None = None) -> Cache:
-        """It takes its key and certificates from the environment and flame.yaml as they are now."""
-
+    def __new__(cls, settings: Settings) -> Cache: ...
     def put(self, endpoint: str, key: str, pieces: Sequence[Buffer], patch: bool) -> tuple[str, str, int]:
         """Stores the contiguous pieces, joined, without copying large ones first."""
 

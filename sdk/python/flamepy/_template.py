@@ -6,25 +6,27 @@ for the first pause after it; and `rehearse()`, with which a waiting child copie
 write to. The template is also its children's keeper; crates/worker/src/process describes both protocols.
 """
 
-import atexit
 import contextlib
 import ctypes
 import gc
 import importlib
 import json
 import os
+import resource
 import selectors
 import signal
 import socket
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, NoReturn
 
 PR_SET_CHILD_SUBREAPER = 36
 MADV_POPULATE_READ = 22
+# Linux ignores this limit, and every descendant inherits it. So it can say which instance a process is from.
+RLIMIT_LOCKS = 10
+FIRST_MARK = 1 << 40
 # Seconds with nothing to do before the next child is forked, so that it slows no instance's start.
 QUIET_BEFORE_SPARE = 0.03
 # Little is used of a larger library, and reading it all from disk could keep a session waiting.
@@ -36,6 +38,27 @@ def _adopt_orphans() -> None:
     ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
 
+def _mark_descendants() -> None:
+    """Orphans go to the template, which reaps them, and must know whose they are.
+
+    An instance that adopted its own could not reap them: it cannot tell them from the children whose
+    status its task will ask for.
+    """
+    try:
+        resource.setrlimit(RLIMIT_LOCKS, (FIRST_MARK + os.getpid(), resource.getrlimit(RLIMIT_LOCKS)[1]))
+    except (OSError, ValueError):
+        # The administrator has set a lower hard limit. Zombies are better than daemons that slip away.
+        _adopt_orphans()
+
+
+def _instance_of(pid: int) -> int | None:
+    with contextlib.suppress(OSError, ValueError), open(f"/proc/{pid}/limits", "rb") as limits:
+        for line in limits:
+            if line.startswith(b"Max file locks"):
+                return int(line.split()[3]) - FIRST_MARK
+    return None
+
+
 def _children() -> Iterator[int]:
     for name in filter(str.isdigit, os.listdir("/proc")):
         try:
@@ -45,6 +68,11 @@ def _children() -> Iterator[int]:
             continue
         if parent == os.getpid():
             yield int(name)
+
+
+def _strays(instances: set[int]) -> list[int]:
+    """The children that are neither one of these instances nor an orphan of one."""
+    return [pid for pid in _children() if pid not in instances and _instance_of(pid) not in instances]
 
 
 def _map_libraries() -> None:
@@ -72,7 +100,7 @@ def _load_for_sharing(load: Callable[[], object]) -> None:
 def _leave_template() -> None:
     """The part of becoming an instance that is the same for any session."""
     os.setpgid(0, 0)
-    _adopt_orphans()
+    _mark_descendants()
     # Undo what the template learned that a fresh interpreter would find out anew. `random` reseeds itself.
     importlib.invalidate_caches()
     if tempfile := sys.modules.get("tempfile"):
@@ -103,21 +131,17 @@ def _become_instance(request: dict[str, Any], stdout: int, stderr: int) -> None:
 
 
 def _run(main: Callable[[], object]) -> NoReturn:
-    """Exits as the interpreter would, but without tearing down modules that it shares with its parent."""
-    status = 1
+    """Leaves through the interpreter, which joins threads, runs exit handlers and closes files."""
     try:
         main()
-        status = 0
-    except SystemExit as asked:
-        status = asked.code if isinstance(asked.code, int) else int(asked.code is not None)
-    except BaseException:
-        traceback.print_exc()
+    except Exception as error:
+        # The template's own code is further up the stack, and must not take this for its own.
+        sys.excepthook(type(error), error, error.__traceback__)
+        raise SystemExit(1) from None
     finally:
-        with contextlib.suppress(BaseException):
-            atexit._run_exitfuncs()
-            sys.stdout.flush()
-            sys.stderr.flush()
-        os._exit(status)
+        # A frozen object is never collected, and so would keep whatever it refers to from being closed.
+        gc.unfreeze()
+    raise SystemExit(0)
 
 
 def _read_request(keeper: socket.socket) -> bytes:
@@ -250,8 +274,7 @@ class Template:
                     self._spare[1].close()
                     self._spare = None
         ours = {*self._keepers, *(self._spare or ())[:1]}
-        # A living instance keeps its own orphans, so any other child of ours was left by a dead one.
-        while ended and (strays := [pid for pid in _children() if pid not in ours]):
+        while ended and (strays := _strays(ours)):
             try:
                 for pid in strays:
                     os.kill(pid, signal.SIGKILL)

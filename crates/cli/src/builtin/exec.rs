@@ -1,34 +1,49 @@
 //! `flmexec-service`: each task is a script, run as a new process in a new directory.
 
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use flame_sdk::Payload;
-use flame_sdk::service::{self, Failure, Service, TaskContext};
+use flame_sdk::service::{self, Failure, Service, SessionContext, TaskContext};
+use flame_wire::surroundings::Surroundings;
 use flame_worker::python::Pythons;
-use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 
-const SHELLS: [&str; 7] = ["sh", "bash", "zsh", "csh", "tcsh", "ksh", "fish"];
-/// Each byte takes up to four in the JSON result, which must fit a task's output.
-const MAX_STDOUT: u64 = (flame_sdk::MAX_PAYLOAD as u64 - 16) / 4;
+use super::script_process::{self, Ended};
 
-#[derive(Serialize, Deserialize)]
+const SHELLS: [&str; 7] = ["sh", "bash", "zsh", "csh", "tcsh", "ksh", "fish"];
+
+#[derive(Default, Serialize, Deserialize)]
 pub struct Script {
     pub language: String,
     pub runtime: Option<String>,
     pub code: String,
     pub input: Option<Vec<u8>>,
+    /// In seconds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<f64>,
+    /// Asks for a [`Report`] in place of [`Printed`], which is all that compatible clients expect.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub report: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Printed {
     pub data: Vec<u8>,
+}
+
+/// The two streams are in base64.
+#[derive(Serialize)]
+struct Report {
+    stdout: String,
+    stderr: String,
+    /// Minus the number of the signal that ended the script, if one did.
+    exit_code: i32,
+    timed_out: bool,
 }
 
 struct Exec {
@@ -41,62 +56,65 @@ pub fn serve() -> Result<()> {
     Ok(service::run(Exec { runtime, pythons: Pythons::new(&flame_wire::home::home()) })?)
 }
 
+fn is_isolated() -> bool {
+    flame_wire::home::variable(flame_wire::security::RELAY_VARIABLE).is_some()
+}
+
 impl Service for Exec {
+    fn enter(&mut self, session: &SessionContext) -> Result<(), Failure> {
+        if !is_isolated() {
+            // SAFETY: no script has run yet, so this service has one thread.
+            unsafe { Surroundings::adopt(&session.tokens) }?;
+        }
+        Ok(())
+    }
+
     fn invoke(&mut self, task: &TaskContext<'_>) -> Result<Payload, Failure> {
-        let script = serde_json::from_slice(task.input().ok_or("the task has no input")?)?;
-        let data = self.runtime.block_on(self.run(script, task)).map_err(|error| format!("{error:#}"))?;
-        Ok(Some(serde_json::to_vec(&Printed { data })?.into()))
+        let script: Script = serde_json::from_slice(task.input().ok_or("the task has no input")?)?;
+        let wants_report = script.report;
+        let ended = self.runtime.block_on(self.run(script, task)).map_err(|error| format!("{error:#}"))?;
+        let output = if wants_report {
+            serde_json::to_vec(&Report {
+                stdout: BASE64_STANDARD.encode(ended.stdout),
+                stderr: BASE64_STANDARD.encode(ended.stderr),
+                exit_code: ended.status.code().unwrap_or(-ended.status.signal().unwrap_or(1)),
+                timed_out: ended.timed_out,
+            })?
+        } else if ended.timed_out {
+            return Err("the script ran for longer than its timeout".into());
+        } else {
+            serde_json::to_vec(&Printed { data: ended.stdout })?
+        };
+        Ok(Some(output.into()))
     }
 }
 
 impl Exec {
-    /// The script's exit status is ignored, as compatible clients expect.
-    async fn run(&self, script: Script, task: &TaskContext<'_>) -> Result<Vec<u8>> {
+    /// A script that fails is no failure of its task, as compatible clients expect.
+    async fn run(&self, script: Script, task: &TaskContext<'_>) -> Result<Ended> {
+        let timeout = match script.timeout {
+            Some(seconds) => Duration::try_from_secs_f64(seconds).context("the timeout is invalid")?,
+            None => Duration::MAX,
+        };
         let directory = tempfile::tempdir()?;
         let mut command = self.command(&script, directory.path()).await?;
         // The script is not an instance, though it may be a client.
-        command.env_remove(flame_wire::frame::SOCKET_VARIABLE).current_dir(directory.path()).process_group(0);
-        let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn();
-        let mut child =
-            spawned.with_context(|| format!("cannot run {}", command.as_std().get_program().display()))?;
-        let group = Pid::from_raw(child.id().context("the script has no process")?.cast_signed());
-        let (mut stdin, stdout) =
-            child.stdin.take().zip(child.stdout.take()).context("the script has no pipes")?;
-
-        let mut printed = Vec::new();
-        let feed = async move { drop(stdin.write_all(&script.input.unwrap_or_default()).await) };
-        let read = async {
-            let size = stdout.take(MAX_STDOUT + 1).read_to_end(&mut printed).await?;
-            ensure!(
-                size as u64 <= MAX_STDOUT,
-                "the script printed more than {MAX_STDOUT} bytes; put large results in the object cache"
-            );
-            let status = child.wait().await?;
-            // In a sandbox nothing else sends it, and a shell reports it as a status.
-            let is_killed = std::os::unix::process::ExitStatusExt::signal(&status) == Some(9)
-                || status.code() == Some(128 + 9);
-            let is_isolated = flame_wire::home::variable(flame_wire::security::RELAY_VARIABLE).is_some();
-            ensure!(
-                !(is_killed && is_isolated),
-                "the script was killed by SIGKILL, most likely because it ran out of memory; ask for more with `resreq`"
-            );
-            Ok(status)
-        };
-        let stopped = async {
-            while !task.should_stop() {
-                tokio::time::sleep(Duration::from_millis(20)).await;
-            }
-        };
-        let feeding = tokio::spawn(feed);
-        let finished = tokio::select! {
-            finished = read => finished,
-            () = stopped => Err(anyhow::anyhow!("the script was stopped")),
-        };
-        feeding.abort();
-        if finished.is_err() {
-            let _ = killpg(group, Signal::SIGKILL);
+        command.env_remove(flame_wire::frame::SOCKET_VARIABLE);
+        if script.timeout.is_some() {
+            // Python would lose what it had printed when it is killed.
+            command.env("PYTHONUNBUFFERED", "1");
         }
-        finished.map(|_| printed)
+        let input = script.input.unwrap_or_default();
+        let ended = script_process::run(command, directory, input, timeout, task).await?;
+        // In a sandbox nothing else sends it, and a shell reports it as a status.
+        let is_killed = ended.status.signal() == Some(9) || ended.status.code() == Some(128 + 9);
+        if is_killed && !ended.timed_out && is_isolated() {
+            bail!(
+                "the script was killed by SIGKILL, most likely because it ran out of memory; \
+                 ask for more with `resreq`"
+            );
+        }
+        Ok(ended)
     }
 
     async fn command(&self, script: &Script, directory: &Path) -> Result<Command> {

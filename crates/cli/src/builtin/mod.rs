@@ -2,3 +2,4 @@
 
 pub mod exec;
 pub mod ping;
+mod script_process;

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::entry_point::{binary_command, find, is_executable, python_command};
 use crate::output;
-use crate::pack::{self, Entry, Links};
+use crate::pack::{self, Entry};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Output {
@@ -173,7 +173,7 @@ impl Deploy {
 
 fn read_input(path: &Path, scratch: &Path) -> Result<(&'static str, Vec<Entry>)> {
     if path.is_dir() {
-        return Ok(("directory", pack::entries(path, Links::Confined)?));
+        return Ok(("directory", pack::entries(path)?));
     }
     let file = Entry::new(Path::new("bin").join(path.file_name().unwrap_or_default()), path.into())?;
     if Format::of(&path.to_string_lossy()) != Some(Format::TarGz) {
@@ -186,7 +186,7 @@ fn read_input(path: &Path, scratch: &Path) -> Result<(&'static str, Vec<Entry>)>
         [only] if only.file_type()?.is_dir() && only.file_name() != "bin" => only.path(),
         _ => scratch.into(),
     };
-    Ok(("tar.gz", pack::entries(&root, Links::Confined)?))
+    Ok(("tar.gz", pack::entries(&root)?))
 }
 
 /// Maps as indented lines, and everything else as JSON, which YAML reads too.

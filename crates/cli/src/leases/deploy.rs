@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use super::manifest::Manifest;
 use crate::output::say;
-use crate::pack::{self, Links};
+use crate::pack;
 
 pub async fn deploy(directory: &Path) -> Result<()> {
     let manifest = Manifest::read(directory)?;
@@ -22,7 +22,7 @@ pub async fn deploy(directory: &Path) -> Result<()> {
     if std::fs::read(directory.join("packages.txt")).is_ok_and(|list| !list.trim_ascii().is_empty()) {
         eprintln!("warning: packages.txt is ignored; install those system packages on the workers");
     }
-    let archive = pack::pack(&pack::entries(directory, Links::Followed)?)?;
+    let archive = pack::pack(&pack::project_entries(directory)?)?;
     // A changed secret makes a new version too, since a version never changes.
     let content = format!("{} {:?} {:?}", archive.sha256, manifest.environment, manifest.secrets);
     let version = hex::encode(&Sha256::digest(content)[..8]);

@@ -7,7 +7,7 @@ use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use flame_sdk::{ApplicationSpec, Isolation, Resources, Session, SessionSpec, Task};
+use flame_sdk::{ApplicationSpec, Resources, Session, SessionSpec, Task};
 use flame_shims::map::{Job, printed};
 use tokio::sync::mpsc;
 
@@ -51,7 +51,7 @@ impl Map {
     pub async fn run(self) -> Result<()> {
         let lines = lines::read(self.input.filter(|path| path != "-"))?;
         let client = crate::connect(None).await?;
-        let is_here = client.is_local() && self.confinement.isolation == Isolation::None;
+        let is_here = self.confinement.is_beside_caller(&client);
         let job = Job {
             words: self.command,
             directory: std::env::current_dir().ok().filter(|_| is_here).map(Into::into),
@@ -67,7 +67,7 @@ impl Map {
             retries: self.retries,
             timeout_ms: self.timeout,
             resources: self.resreq,
-            ..self.confinement.session(&name)
+            ..self.confinement.session_for_commands(&client, &name)
         };
         let interrupted = crate::servers::stop_signal();
         client.register_owned_application(&name, application).await?;

@@ -33,6 +33,7 @@ pub struct Up {
 /// Lets go of the starter's terminal and files, so that nobody waits for us on a pipe. Call it before anything is opened.
 pub fn detach() {
     let _ = nix::unistd::setsid();
+    flame_wire::surroundings::reset_signals();
     let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
     let numbers: Vec<i32> = open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
     for number in numbers.into_iter().filter(|number| *number > 2) {

@@ -131,6 +131,27 @@ fn cancelling_in_each_state() {
 }
 
 #[test]
+fn withdrawing_cancels_only_what_has_not_started() {
+    let mut world = World::new("cpu=1");
+    let session = world.open(spec(), 20);
+    world.end(session, Outcome::success(None), 4_000_000, None);
+    // Finished, running, sent ahead and queued.
+    let first = world.core.withdraw(world.now, session, &[1, 2, 3, 20].into());
+    assert_eq!(first, Withdrawal { cancelled: vec![20], undecided: vec![3] });
+    world.settle();
+    let second = world.core.withdraw(world.now, session, &[3].into());
+    assert_eq!(second, Withdrawal { cancelled: vec![3], undecided: Vec::new() });
+    world.settle();
+    assert!(world.processes.values().all(|process| process.interrupted.is_empty()));
+    world.finish(session);
+    let (succeeded, cancelled) = (Some(Status::Succeeded), Some(Status::Cancelled));
+    assert_eq!(
+        [1, 2, 3, 20].map(|task| world.status(session, task)),
+        [succeeded, succeeded, cancelled, cancelled]
+    );
+}
+
+#[test]
 fn an_instance_is_adopted_after_a_restart_unless_it_holds_a_task_that_the_store_lost() {
     for (stored_tasks, starts) in [(1, 1), (0, 2)] {
         let mut world = World::new("cpu=1");

@@ -197,6 +197,10 @@ impl Lane {
         self.link.wait_until(|state| state.has_room(self.id)).await;
     }
 
+    pub fn task_of(&self, ticket: Ticket) -> Option<flame_core::TaskId> {
+        lock(&self.link.state).task_of(self.id, ticket)
+    }
+
     pub fn cancel(&self, ticket: Ticket) {
         lock(&self.link.state).cancel(self.id, ticket);
     }

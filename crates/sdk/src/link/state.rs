@@ -156,17 +156,18 @@ impl State {
             return;
         }
         let session = lane.session;
-        let mut owned = self
-            .accepted
-            .get(&session)
-            .into_iter()
-            .flat_map(RangeMap::iter)
-            .filter(|(_, owner)| owner.lane == id);
-        if let Some(task) = owned.find_map(|(tasks, owner)| {
-            Some(ticket.wrapping_add(owner.offset)).filter(|task| tasks.contains(task))
-        }) {
+        if let Some(task) = self.task_of(id, ticket) {
             self.cancel_task(session, task);
         }
+    }
+
+    /// The id of a ticket's task, from when it is accepted until its outcome arrives.
+    pub fn task_of(&self, id: LaneId, ticket: Ticket) -> Option<TaskId> {
+        let accepted = self.accepted.get(&self.lanes.get(&id)?.session)?;
+        accepted.iter().find_map(|(tasks, owner)| {
+            let task = ticket.wrapping_add(owner.offset);
+            (owner.lane == id && tasks.contains(&task)).then_some(task)
+        })
     }
 
     /// Each lane that has unanswered tickets, with the end of them.

@@ -133,6 +133,11 @@ impl Channel {
         }
     }
 
+    /// While it is readable, [`Channel::wait`] does not block.
+    pub fn socket(&self) -> &UnixStream {
+        &self.writer.socket
+    }
+
     /// The task that the worker last asked to stop, or 0. It sends `SIGURG` after setting it.
     pub fn interrupted(&self) -> TaskId {
         self.writer.board.interrupted()
@@ -224,6 +229,7 @@ fn context(enter: native::Enter) -> SessionContext {
         working_directory: application.working_directory,
         url: application.url,
         concurrency: enter.concurrency.max(1),
+        is_lease: enter.is_lease,
         batch_size: session.batch_size.max(1),
         tokens: session.tokens,
         common_data: session.common_data,

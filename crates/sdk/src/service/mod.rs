@@ -31,6 +31,8 @@ pub struct SessionContext {
     pub working_directory: Option<String>,
     pub url: Option<String>,
     pub concurrency: u32,
+    #[doc(hidden)]
+    pub is_lease: bool,
     /// The size of its gang, or 1.
     pub batch_size: u32,
     pub tokens: std::collections::BTreeMap<String, String>,

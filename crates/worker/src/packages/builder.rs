@@ -37,7 +37,7 @@ impl Builder<'_> {
             pythons.installation(self.python, self.draft, &self.at("package/deps"), what).await?;
         program.directory = self.at("package/src");
         if self.isolation == Isolation::Microvm
-            && what != ["."]
+            && !what.contains(&".")
             && self.install_wheels(program.clone(), what).await.is_ok()
         {
             return Ok(());
@@ -51,9 +51,12 @@ impl Builder<'_> {
         // Not under a directory in which an earlier build could have left a link.
         program.directory = self.at("lists");
         std::fs::create_dir_all(&program.directory)?;
-        for list in what.windows(2).filter(|pair| pair[0] == "-r").map(|pair| pair[1]) {
-            anyhow::ensure!(!self.at("package/src").join(list).is_symlink());
-            std::fs::copy(self.at("package/src").join(list), program.directory.join(list))?;
+        for list in super::steps::lists_of(what) {
+            let path = self.at("package/src").join(list);
+            anyhow::ensure!(!path.is_symlink());
+            if path.exists() {
+                std::fs::copy(path, program.directory.join(list))?;
+            }
         }
         program.words.extend(["--no-build", "--no-sources"].map(Into::into));
         self.run(Isolation::Sandbox, program, true, INSTALL_LIMIT).await

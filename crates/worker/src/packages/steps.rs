@@ -7,6 +7,12 @@ use anyhow::{Result, ensure};
 
 use super::Installer;
 
+/// A Runner adds these to its package: what to install beside the project, the versions in its lock file,
+/// and the git commits there. The first names the second.
+const RUNNER_REQUIREMENTS: &str = ".flame-requirements.txt";
+const RUNNER_CONSTRAINTS: &str = ".flame-constraints.txt";
+const RUNNER_OVERRIDES: &str = ".flame-overrides.txt";
+
 /// The arguments of each `uv pip install`.
 pub(super) fn python_steps(installer: Installer, source: &Path) -> Result<Vec<Vec<&'static str>>> {
     let has = |name: &str| source.join(name).is_file();
@@ -33,11 +39,24 @@ pub(super) fn python_steps(installer: Installer, source: &Path) -> Result<Vec<Ve
     // A Runner's generated project has no modules, so there is nothing to build, and often nothing to fetch.
     let has_no_modules = says("py-modules = []") && !text.contains("packages");
     let needs_nothing = says("dependencies = []") && text.matches("dependencies").count() == 1;
-    Ok(match (has_no_modules, needs_nothing) {
+    let mut arguments = match (has_no_modules, needs_nothing) {
         (true, true) => Vec::new(),
-        (true, false) => vec![vec!["-r", "pyproject.toml"]],
-        (false, _) => vec![vec!["."]],
-    })
+        (true, false) => vec!["-r", "pyproject.toml"],
+        (false, _) => vec!["."],
+    };
+    if has(RUNNER_REQUIREMENTS) {
+        arguments.extend(["-r", RUNNER_REQUIREMENTS]);
+    }
+    if has(RUNNER_OVERRIDES) && !arguments.is_empty() {
+        arguments.extend(["--overrides", RUNNER_OVERRIDES]);
+    }
+    Ok(if arguments.is_empty() { Vec::new() } else { vec![arguments] })
+}
+
+/// The files that a step reads its requirements from, if they exist.
+pub(super) fn lists_of<'a>(arguments: &[&'a str]) -> Vec<&'a str> {
+    let named = arguments.windows(2).filter(|pair| pair[0] == "-r").map(|pair| pair[1]);
+    named.chain([RUNNER_CONSTRAINTS, RUNNER_OVERRIDES]).collect()
 }
 
 /// Whether any Python file in the tree has the word, or cannot be read.
@@ -70,5 +89,10 @@ mod tests {
         let in_another_table = "dependencies = [\"six\"]\n[tool.x]\ndependencies = []\npy-modules = []\n";
         assert_eq!(steps(in_another_table), "-r pyproject.toml");
         assert_eq!(steps("dependencies = []\n"), ".");
+        fs::write(source.path().join(RUNNER_REQUIREMENTS), "six").unwrap();
+        assert_eq!(steps("dependencies = []\n"), ". -r .flame-requirements.txt");
+        assert_eq!(steps("dependencies = []\npy-modules = []\n"), "-r .flame-requirements.txt");
+        fs::write(source.path().join(RUNNER_OVERRIDES), "six").unwrap();
+        assert_eq!(steps(""), ". -r .flame-requirements.txt --overrides .flame-overrides.txt");
     }
 }

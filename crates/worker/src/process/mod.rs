@@ -25,7 +25,7 @@ use tokio::io::AsyncReadExt;
 use crate::isolation::Walls;
 use crate::logs::{Output, Pipes, Readers};
 
-pub(crate) use template::Templates;
+pub(crate) use template::{Templates, is_read_at_start};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Program {

@@ -20,6 +20,7 @@ pub const NAME: &str = "flame-supervisor";
 /// `words` are the command and its arguments. Standard input is the worker's socket.
 pub fn main(words: &[OsString]) -> std::io::Result<()> {
     let (program, arguments) = words.split_first().ok_or(Errno::EINVAL)?;
+    flame_wire::surroundings::reset_signals();
     let mut command = Command::new(program);
     command.args(arguments);
     keep(command, File::from(std::io::stdin().as_fd().try_clone_to_owned()?))

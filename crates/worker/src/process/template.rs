@@ -5,6 +5,7 @@
 //! stdout and stderr. On the keeper's socket it first writes a line of JSON, `{"environment", "directory"}`.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -25,6 +26,12 @@ use flame_wire::lock;
 const LINGER: Duration = Duration::from_secs(600);
 /// Templates kept for that alone; each is a whole Python process.
 const MAX_LINGERING: usize = 8;
+
+/// Only these variables are read as the interpreter starts; the rest can be set after the fork.
+pub(crate) fn is_read_at_start(name: &OsStr) -> bool {
+    let name = name.to_string_lossy();
+    name == "HOME" || ["PYTHON", "LD_", "LANG", "LC_"].iter().any(|start| name.starts_with(start))
+}
 
 pub(super) struct Template {
     socket: tokio::net::UnixStream,
@@ -66,12 +73,8 @@ impl Templates {
     }
 
     fn template_for(&self, instance: &Program, home: &Path) -> Result<Arc<Template>> {
-        // Only these are read as the interpreter starts; the rest can be set after the fork.
-        let is_read_at_start = |name: &str| {
-            name == "HOME" || ["PYTHON", "LD_", "LANG", "LC_"].iter().any(|it| name.starts_with(it))
-        };
         let mut program = Program { directory: home.join("work"), ..instance.clone() };
-        program.environment.retain(|name, _| is_read_at_start(&name.to_string_lossy()));
+        program.environment.retain(|name, _| is_read_at_start(name));
         program.words.insert(2, "flamepy._template".into());
 
         let known = &mut *lock(&self.0);

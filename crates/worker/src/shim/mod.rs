@@ -99,7 +99,7 @@ pub(crate) fn enter(Assignment { application, session, .. }: &Assignment) -> Ent
         application: Some(application),
         common_data: session.spec.common_data.clone(),
     };
-    Enter { context: Some(context), concurrency: session.spec.concurrency }
+    Enter { context: Some(context), concurrency: session.spec.concurrency, is_lease: session.spec.is_lease() }
 }
 
 /// The socket that is at this path itself. An instance could put a link there, to any socket of the worker's.

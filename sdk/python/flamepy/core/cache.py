@@ -146,8 +146,17 @@ def download_object(ref: ObjectRef, dest_path: str | os.PathLike[str]) -> None:
 
 
 def _get_private_copy(ref: ObjectRef) -> Any:
-    """The base value, for a task's argument: no change to it can reach another reader."""
-    return _refresh(ref).private_base()
+    """The base value, for a task's argument: it can be changed, and no change reaches another reader."""
+    return _refresh(ref).private_base(_PRIVATE_READS)
+
+
+# A generator's result holds references to its large items, which are then read in the same way.
+_PRIVATE_READS = {(__name__, "get_object"): _get_private_copy}
+
+
+def _put_exact(key_prefix: str, obj: Any) -> ObjectRef:
+    """Like `put_object`, but every value comes back with its own type."""
+    return _store(transport.default_endpoint(), key_prefix, obj, may_convert=False)
 
 
 def _put_object(key_prefix: str, obj: Any) -> ObjectRef:
@@ -161,8 +170,8 @@ def _put_object_in_session(application_id: str, session_id: str, obj: Any) -> Ob
     return ObjectRef(stored.endpoint, stored.key, 0)
 
 
-def _store(endpoint: str, key: str, value: Any) -> ObjectRef:
-    table = tables.encode(value)
+def _store(endpoint: str, key: str, value: Any, may_convert: bool = True) -> ObjectRef:
+    table = tables.encode(value, may_convert)
     if table is not None:
         return transport.put_table(endpoint, key, table)
     return transport.put(endpoint, key, values.encode(value))
@@ -171,8 +180,11 @@ def _store(endpoint: str, key: str, value: Any) -> ObjectRef:
 def _refresh(ref: ObjectRef) -> Object:
     """This process's copy of the object, brought up to date."""
     address = (ref.endpoint, ref.key)
+    reader = transport.identity()
     with _cache_lock:
         held = _object_cache.use(address) if ref.version else None
+        if held and held.reader is not reader:
+            held = None
         version = held.version if held else 0
     try:
         fetched = _fetch_object_data(ref, version)
@@ -183,6 +195,7 @@ def _refresh(ref: ObjectRef) -> Object:
     with _cache_lock:
         if fetched is not None and fetched.mode is FetchMode.FULL:
             held = _object_cache[address] = fetched.to_object()
+            held.reader = reader
         elif held is None:
             raise ValueError(f"Object not found: {ref.key}")
         elif fetched is not None:

@@ -10,9 +10,10 @@ from concurrent.futures import Future
 from datetime import datetime
 from typing import Any, ClassVar
 
-from flamepy import _native, _records
+from flamepy import _identity, _native, _records
 from flamepy._failures import attempting, call_error
 from flamepy._futures import TaskFuture
+from flamepy._identity import Identity
 from flamepy._informed import InformedFuture
 from flamepy._lanes import Lane
 from flamepy._link import Link
@@ -45,19 +46,33 @@ _OPEN_CODES = {
 
 
 class Connection:
-    """A connection to one cluster, for any number of threads. It survives restarts and forks."""
+    """A connection to one cluster with one credential, for any number of threads.
 
-    def __init__(self, addr: str | None = None, tls_config: FlameClientTls | None = None) -> None:
-        """Without an address: the configured cluster, else the local one."""
-        self._link = Link(addr, tls_config.ca_file if tls_config else None)
+    It survives restarts and forks.
+    """
+
+    def __init__(
+        self,
+        addr: str | None = None,
+        tls_config: FlameClientTls | None = None,
+        *,
+        api_key: str | None = None,
+        _of: Identity | None = None,
+    ) -> None:
+        """Without an address: the configured cluster, else the local one. Without a key: FLAME_API_KEY."""
+        with _identity.reading_configuration():
+            self._identity = _of or Identity(_identity.checked_key(api_key))
+        self._link = Link(self._identity.settings, addr, tls_config.ca_file if tls_config else None)
         endpoint = self._client.endpoint()
         self.addr = addr or endpoint
 
     @classmethod
-    def connect(cls, addr: str, tls_config: FlameClientTls | None = None) -> Connection:
+    def connect(
+        cls, addr: str, tls_config: FlameClientTls | None = None, *, api_key: str | None = None
+    ) -> Connection:
         if not addr:
             raise FlameError(FlameErrorCode.INVALID_CONFIG, "address cannot be empty")
-        return cls(addr, tls_config)
+        return cls(addr, tls_config, api_key=api_key)
 
     @property
     def _client(self) -> _native.Client:
@@ -134,17 +149,27 @@ class Connection:
 
 
 class ConnectionInstance:
-    """Holds the connection that the module's functions use."""
+    """Gives the connection that the module's functions use. It follows the environment's credential."""
 
-    _connection: ClassVar[Connection | None] = None
     _lock: ClassVar[threading.Lock] = threading.Lock()
 
     @classmethod
     def instance(cls) -> Connection:
-        with cls._lock:
-            if cls._connection is None or cls._connection._link.is_closed:
-                cls._connection = Connection()
-            return cls._connection
+        with cls._lock, _identity.reading_configuration():
+            connection: Connection | None = _identity.current().connection
+            if connection is None or connection._link.is_closed:
+                _identity.reread()
+                identity = _identity.current()
+                connection = identity.connection = Connection(_of=identity)
+            return connection
+
+
+def _identity_for(api_key: str | None) -> Identity:
+    """That of the key, else the environment's as it is now."""
+    if (key := _identity.checked_key(api_key)) is None:
+        return ConnectionInstance.instance()._identity
+    with _identity.reading_configuration():
+        return Identity(key)
 
 
 os.register_at_fork(after_in_child=lambda: setattr(ConnectionInstance, "_lock", threading.Lock()))
@@ -347,9 +372,9 @@ def _not_bytes() -> FlameError:
     return FlameError(FlameErrorCode.INVALID_ARGUMENT, "input_data must be bytes in core API")
 
 
-def connect(addr: str, tls_config: FlameClientTls | None = None) -> Connection:
+def connect(addr: str, tls_config: FlameClientTls | None = None, *, api_key: str | None = None) -> Connection:
     """A connection of the caller's own, apart from the one that the functions below share."""
-    return Connection.connect(addr, tls_config)
+    return Connection.connect(addr, tls_config, api_key=api_key)
 
 
 def create_session(

@@ -73,8 +73,11 @@ class RemoteTraceback(Exception):
 class FlameError(Exception):
     """`code` is the coarse code of flamepy 0.6, and `reason` the engine's own, such as "TIMED_OUT".
 
-    If a task raised, `remote_type` and `remote_traceback` describe its exception.
+    If a task raised, `remote_type` and `remote_traceback` describe its exception, and the error is also
+    an instance of that type where it can be. From a Runner, `remote_error` is a copy of the exception.
     """
+
+    remote_error: Exception | None = None
 
     def __init__(
         self,
@@ -84,7 +87,9 @@ class FlameError(Exception):
         remote_type: str | None = None,
         remote_traceback: str | None = None,
     ) -> None:
-        super().__init__(f"{message} (code: {int(code)})")
+        is_named = not remote_type or message.startswith(remote_type.rpartition(".")[2] + ":")
+        named = message if is_named else f"{remote_type}: {message}"
+        super().__init__(f"{named} (code: {int(code)})")
         self.code = code
         self.message = message
         self.reason: str = reason or getattr(code, "name", "INTERNAL")

@@ -7,9 +7,11 @@ import dataclasses
 import os
 import site
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from flamepy import _native
 from flamepy._dispatch import log
 from flamepy._failures import attempting, call_error
 from flamepy._native import Client, NativeError
@@ -23,7 +25,7 @@ from flamepy.core.types import (
     FlameErrorCode,
     Isolation,
 )
-from flamepy.runner import _environment, _workspace
+from flamepy.runner import _environment, _interpreter, _workspace
 from flamepy.runner._workspace import CALLER_VARIABLE, OWN_PYTHON, PACKAGE_VARIABLE, Workspace
 
 if TYPE_CHECKING:
@@ -34,16 +36,21 @@ _RUNPY = ["-m", "flamepy.runner.runpy"]
 
 # What this process has packed, so that a second Runner of the same name also notices edits.
 _projects: dict[str, Project] = {}
+# Seconds between looks at whether instances have exited. It grows from the first to the second.
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.004, 0.1
 
 
 class Application:
-    """`is_ours` once this object has registered it, rather than found it."""
+    """`is_ours` once this object has registered it, rather than found it. Use it as its Runner's identity."""
 
-    def __init__(self, name: str, isolation: Isolation, network: bool) -> None:
+    def __init__(self, name: str, isolation: Isolation, network: bool, env: dict[str, str]) -> None:
         self.name = name
         self.is_ours = False
         self._isolation = isolation
         self._network = network
+        self._env = env
+        # The variables of the application that only repeat this process's own.
+        self._repeated: set[str] = set()
         # As it was registered or found.
         self._spec: dict[str, Any] = {}
         self._storage: StorageBackend | None = None
@@ -64,12 +71,31 @@ class Application:
             )
 
     def workspace(self) -> Workspace:
-        """The code as it is now, for a new session; on the local cluster, the variables too."""
-        environment = None
-        if not self._is_isolated and (_is_local() or _workspace.entered.environment is not None):
-            decided = [name for name, value in self._variables.items() if value]
-            environment = _environment.for_session([*decided, *self._spec["secrets"]])
-        return dataclasses.replace(self._code(), environment=environment)
+        """The code and the settings as they are now, for a new session."""
+        is_beside_caller = not self._is_isolated and (
+            _is_local() or _workspace.entered.environment is not None
+        )
+        decided = {name for name, value in self._variables.items() if value} - self._repeated
+        return dataclasses.replace(
+            self._code(),
+            environment=_environment.for_session({*decided, *self._spec["secrets"]})
+            if is_beside_caller
+            else None,
+            process=_native.process_settings() if is_beside_caller else None,
+            interpreter=None if self._is_isolated else _interpreter.of_this_process(is_beside_caller),
+            variables=self._env if self._env and not self.is_ours else None,
+        )
+
+    def wait_for_exits(self, seconds: float) -> None:
+        """Of the instances that were told to leave, whose files are then complete."""
+        give_up, pause = time.monotonic() + seconds, _FIRST_PAUSE
+        with logging_errors(f"wait for the instances of {self.name}"):
+            while time.monotonic() < give_up:
+                own = (it for it in _client().instances() if it["application"] == self.name)
+                if not any(instance["state"] == "Unbinding" for instance in own):
+                    return
+                time.sleep(pause)
+                pause = min(pause * 1.5, _LONGEST_PAUSE)
 
     def remove(self) -> None:
         with logging_errors(f"unregister {self.name}"):
@@ -129,7 +155,9 @@ class Application:
         is_standard = (spec["installer"] or "").lower() == "python" and spec["arguments"][-2:] == _RUNPY
         is_beside_caller = is_standard and not self._is_isolated and _is_local()
         if is_beside_caller:
-            variables.update(_environment.for_application() | variables)
+            own = _environment.for_application()
+            self._repeated = own.keys() - variables.keys()
+            variables.update(own | variables)
         if is_beside_caller and _minor(version) == OWN_PYTHON:
             variables.update(_own_interpreter() | variables)
             if not dependencies and not context.package:
@@ -158,8 +186,8 @@ class Application:
         spec["description"] = f"Runner application: {self.name}"
         spec["isolation"] = max(spec["isolation"], self._isolation, key=ISOLATIONS.index)
         spec["network"] = self._network or (spec["network"] and self._isolation == "none")
-        # Their values cannot be read, so they cannot be copied.
-        spec["secrets"] = {}
+        # The template's own cannot be read, so they cannot be copied.
+        spec["secrets"] = dict(self._env)
         if directory := spec["working_directory"]:
             spec["working_directory"] = f"{directory}/{self.name}"
         return spec
@@ -244,6 +272,7 @@ def _own_interpreter() -> dict[str, str]:
     searched = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
     installations = (os.stat(path).st_mtime_ns for path in site.getsitepackages() if os.path.isdir(path))
     return {
+        **{name: os.environ[name] for name in ("PYTHONHOME", "PYTHONPLATLIBDIR") if name in os.environ},
         "FLAME_PYTHON": sys.executable,
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, searched)),
         # Variables named PYTHON* choose the template process, which must be newer than the last installation.

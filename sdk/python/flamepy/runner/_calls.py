@@ -11,21 +11,12 @@ from typing import Any
 
 from flamepy._dispatch import dispatcher
 from flamepy._lanes import Lane
+from flamepy._pickling.special import Deferred
+from flamepy._pickling.writer import Pickler, Pieces, pickled
+from flamepy._task_errors import retold
 from flamepy.core.types import FlameError
-from flamepy.runner._encoding import (
-    INLINE_LIMIT,
-    SCALARS,
-    Deferred,
-    Pieces,
-    are_plain,
-    discard,
-    dumps,
-    encode_call,
-    encode_plain_call,
-    size_of,
-    store_pickle,
-)
-from flamepy.runner._results import CallFuture, ObjectFuture
+from flamepy.runner._encoding import INLINE_LIMIT, SCALARS, are_plain, encode_call, encode_plain_call, size_of
+from flamepy.runner._results import CallFuture, ObjectFuture, Origin
 
 _INPUT_FAILED = "an input of this call failed: "
 
@@ -33,41 +24,48 @@ _INPUT_FAILED = "an input of this call failed: "
 class Caller:
     """Submits the calls of one service. If `is_ordered`, none overtakes one that waits for its inputs."""
 
-    def __init__(self, lane: Lane, prefix: str, is_ordered: bool) -> None:
+    def __init__(self, lane: Lane, origin: Origin, is_ordered: bool) -> None:
         self.lane = lane
-        self.prefix = prefix
+        self.origin = origin
         self._is_ordered = is_ordered
         # A call leaves this only once it is submitted, so an empty line means that there is none to wait for.
         self.line: deque[_HeldCall] = deque()
         self._advancing = threading.RLock()
 
     def call(self, method: str | None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> ObjectFuture:
-        future = CallFuture()
+        future = CallFuture(self.origin, method)
         self.submit(future, method, args, kwargs)
-        return ObjectFuture(future, self.prefix)
+        return ObjectFuture(future)
 
     def submit(
-        self, future: CallFuture, method: str | None, args: tuple[Any, ...], kwargs: dict[str, Any]
+        self,
+        future: CallFuture,
+        method: str | None,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        generators: list[object] | None = None,
     ) -> None:
+        """The random generators that the call copies are added to `generators`."""
         values = (*args, *kwargs.values()) if kwargs else args
         if not self.line and are_plain(values):
             future._submit(self.lane, encode_plain_call((method, args or None, kwargs or None)))
         elif self.line or any(isinstance(value, ObjectFuture) for value in values):
             self._hold(_HeldCall(self, future, method, args, kwargs))
         else:
-            self.send(future, encode_call((method, args or None, kwargs or None)))
+            self.send(future, encode_call((method, args or None, kwargs or None), generators))
 
     def send(self, future: CallFuture, call: Pieces) -> None:
         if size_of(call) <= INLINE_LIMIT:
             future._submit(self.lane, b"".join(call))
             return
-        stored = store_pickle(self.prefix, call)
+        store = self.origin.store
+        stored = store.put_pickle(call)
         try:
             future._submit(self.lane, stored.encode())
         except FlameError:
-            discard(stored)
+            store.discard(stored)
             raise
-        future.add_done_callback(lambda _: discard(stored))
+        future.add_done_callback(lambda _: store.discard(stored))
 
     def release(self, call: _HeldCall) -> None:
         """The call no longer waits for anything but its turn."""
@@ -81,6 +79,10 @@ class Caller:
                 # If that failed, a callback may have come through here in the meantime.
                 if self.line and self.line[0] is first:
                     _held.discard(self.line.popleft())
+
+    def count_held(self) -> int:
+        """The calls that still wait for a future among their arguments."""
+        return sum(call._caller is self and not call._future.done() for call in _held.copy())
 
     def forget_line(self) -> None:
         """In a forked child, where the calls in it are the parent's to send."""
@@ -104,8 +106,8 @@ class _HeldCall:
         self._caller = caller
         self._future = future
         self._method = method
-        self._args = [_frozen(value) for value in args]
-        self._kwargs = {name: _frozen(value) for name, value in kwargs.items()}
+        self._args = [_frozen(f"args[{at}]", value) for at, value in enumerate(args)]
+        self._kwargs = {name: _frozen(name, value) for name, value in kwargs.items()}
         self._inputs = [value for value in (*args, *kwargs.values()) if isinstance(value, ObjectFuture)]
         self._awaited = {value._future for value in self._inputs if not value.done()}
         self._unsent = threading.Lock()
@@ -167,11 +169,11 @@ def _abandon_after_fork() -> None:
 os.register_at_fork(after_in_child=_abandon_after_fork)
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(name: str, value: Any) -> Any:
     """An argument as it is now, since the caller may change it before the call is sent."""
     if isinstance(value, ObjectFuture | str | bytes) or type(value) in SCALARS:
         return value
-    return Deferred(pickle.loads, dumps(value))
+    return Deferred(pickle.loads, b"".join(pickled(value, Pickler, lambda: {name: value})))
 
 
 def _argument(value: Any) -> Any:
@@ -181,8 +183,6 @@ def _argument(value: Any) -> Any:
 def _input_failure(cause: Exception) -> Exception:
     if not isinstance(cause, FlameError) or cause.message.startswith(_INPUT_FAILED):
         return cause.with_traceback(None)
-    error = FlameError(
-        cause.code, _INPUT_FAILED + cause.message, cause.reason, cause.remote_type, cause.remote_traceback
-    )
+    error = retold(cause, _INPUT_FAILED + cause.message)
     error.__cause__ = cause.with_traceback(None)
     return error

@@ -8,21 +8,22 @@ a bare pickle. A large call or result is a reference to the same value in the ca
 from __future__ import annotations
 
 import contextlib
+import json
 import pickle
-from collections.abc import Callable, Iterable
-from types import CodeType, SimpleNamespace
+from collections.abc import Iterable
 from typing import Any
 
-import cloudpickle
+from flamepy._pickling.reader import loads
+from flamepy._pickling.special import Deferred
+from flamepy._pickling.writer import PROTOCOL, Pickler, Pieces, pickled
+from flamepy.core._cache.values import is_plain_array
+from flamepy.core.cache import ObjectRef, get_object
+from flamepy.runner._store import Store
 
-from flamepy.core._cache import transport
-from flamepy.core._cache.errors import CacheError
-from flamepy.core.cache import ObjectRef, get_object, put_object
-
-Pieces = list[bytes | memoryview]
 Call = tuple[str | None, tuple[Any, ...] | list[Any] | None, dict[str, Any] | None]
+# What an instance says about an outcome, beside its value.
+Note = dict[str, Any]
 
-PROTOCOL = 5
 # Near this, passing the bytes through the manager costs as much as a trip to the cache, and fills its store.
 INLINE_LIMIT = 128 << 10
 # Values of these types are small, are never references, and need no cloudpickle.
@@ -31,7 +32,6 @@ SCALARS = frozenset({type(None), bool, int, float})
 PICKLE_START = b"\x80\x05"
 # Around a pickled tuple less its STOP, these opcodes make a pickle of `RunnerRequest(*that_tuple)`.
 CALL_START, _CALL_END = PICKLE_START + b"cflamepy.runner.types\nRunnerRequest\n", b"R."
-_STORED_PICKLE = b"FLM\x00"
 # Neither a pickle nor a reference ends with this byte.
 _HAS_ATTACHMENT = b"\xff"
 _MAX_REF_BYTES = 4096
@@ -39,58 +39,8 @@ _MAX_REF_BYTES = 4096
 _PLAIN_TEXT, _PLAIN_ITEMS, _PLAIN_DEPTH = 1024, 8, 2
 
 
-class Deferred:
-    """Unpickles as the result of a call."""
-
-    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
-        self._call = function, args
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._call
-
-
-def _reduce_code(code: CodeType) -> tuple[Any, ...]:
-    make, fields = cloudpickle.Pickler.dispatch_table[CodeType](code)
-    return make, tuple(code.co_filename if field == "<dynamic-code>" else field for field in fields)
-
-
-class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Keeps the file names of code, which newer versions of cloudpickle drop, and tracebacks need."""
-
-    dispatch_table = cloudpickle.Pickler.dispatch_table.new_child({CodeType: _reduce_code})
-
-
-def dumps(value: Any) -> bytes:
-    return b"".join(pickled(value))
-
-
-def pickled(value: Any) -> Pieces:
-    """Large pieces are the value's own memory, so it must not change until they are sent."""
-    written: list[Any] = []
-    Pickler(SimpleNamespace(write=written.append), PROTOCOL).dump(value)
-    if len(written) == 1:
-        return written
-    return [piece.raw() if isinstance(piece, pickle.PickleBuffer) else piece for piece in written]
-
-
 def size_of(pieces: Pieces) -> int:
     return sum(map(len, pieces))
-
-
-def store_pickle(prefix: str, pieces: Pieces) -> ObjectRef:
-    """Like `put_object`, for a value that is already pickled."""
-    return transport.put(transport.default_endpoint(), prefix, [_STORED_PICKLE, *pieces])
-
-
-def discard(ref: ObjectRef) -> None:
-    """Deletes an object early. If that fails, it still goes when its Runner closes."""
-    with contextlib.suppress(CacheError):
-        transport.delete(ref.endpoint, ref.key)
-
-
-def fetch_once(ref: ObjectRef) -> Any:
-    """Like `get_object`, but this process keeps no copy."""
-    return transport.get(ref.endpoint, ref.key, 0)[0].decode()
 
 
 def as_ref(value: Any) -> ObjectRef | None:
@@ -120,43 +70,50 @@ def encode_plain_call(call: Call) -> bytes:
     return CALL_START + pickle.dumps(call, PROTOCOL)[:-1] + _CALL_END
 
 
-def encode_call(call: Call) -> Pieces:
-    *body, last = pickled(call)
+def encode_call(call: Call, generators: list[object] | None = None) -> Pieces:
+    _, args, kwargs = call
+    *body, last = pickled(call, Pickler, lambda: {"args": args, **(kwargs or {})}, generators)
     return [CALL_START, *body, last[:-1], _CALL_END]
 
 
 def decode_call(data: bytes) -> Call:
-    call: Call = pickle.loads(data[len(CALL_START) : -len(_CALL_END)] + b".")
+    call: Call = loads(data[len(CALL_START) : -len(_CALL_END)] + b".")
     return call
 
 
-def encode_result(prefix: str, value: Any) -> bytes:
+def encode_result(store: Store, value: Any) -> bytes:
     if are_plain((value,)):
         return pickle.dumps(value, PROTOCOL)
-    kind = type(value)
-    library = kind.__module__.partition(".")[0]
-    # The cache converts these to Arrow, and what comes back must not depend on the size.
-    if library in ("polars", "pyarrow") or hasattr(kind, "to_arrow"):
-        return put_object(prefix, value).encode()
-    pieces = pickled(value)
+    if _mapped_size(value) > INLINE_LIMIT:
+        return store.put(value).encode()
+    pieces = pickled(value, roots=lambda: {"result": value})
     if size_of(pieces) <= INLINE_LIMIT:
         return b"".join(pieces)
-    has_mapped_form = library in ("numpy", "pandas")
-    return (put_object(prefix, value) if has_mapped_form else store_pickle(prefix, pieces)).encode()
+    return store.put_pickle(pieces).encode()
 
 
-def decode_result(output: bytes) -> Any:
+def _mapped_size(value: Any) -> int:
+    """The bytes of a value that a reader can map from the cache, or 0."""
+    kind = type(value)
+    library = kind.__module__.partition(".")[0]
+    if library == "pyarrow" and kind.__name__.endswith(("Table", "RecordBatch", "Array")):
+        # Not `nbytes`: the pickle of a short slice would hold the whole table.
+        return int(value.get_total_buffer_size())
+    if library == "polars" and kind.__name__ == "DataFrame":
+        return int(value.estimated_size())
+    return value.nbytes if is_plain_array(value) else 0
+
+
+def decode_result(store: Store, output: bytes) -> Any:
     """A copy of the caller's own, whatever its size, which this process does not keep alive."""
-    return pickle.loads(output) if output.startswith(PICKLE_START) else fetch_once(ObjectRef.decode(output))
+    return store.loads(output) if output.startswith(PICKLE_START) else store.fetch(ObjectRef.decode(output))
 
 
-def take_result(output: bytes) -> Any:
+def take_result(store: Store, output: bytes) -> Any:
     """Decodes a result that nobody else will read, so that its object in the cache can go."""
-    if output.startswith(PICKLE_START):
-        return pickle.loads(output)
-    ref = ObjectRef.decode(output)
-    value = fetch_once(ref)
-    discard(ref)
+    value = decode_result(store, output)
+    if not output.startswith(PICKLE_START):
+        store.discard(ObjectRef.decode(output))
     return value
 
 
@@ -177,3 +134,13 @@ def detach(data: bytes) -> tuple[bytes, bytes | None]:
         return data, None
     start = -9 - int.from_bytes(data[-9:-1], "little")
     return data[:start], data[start:-9]
+
+
+def join_note(snapshot: bytes, note: Note) -> bytes:
+    """An output's attachment: a kept object's snapshot, which may be empty, and a note if there is one."""
+    return attach(snapshot, json.dumps(note).encode()) if note else snapshot
+
+
+def split_note(attachment: bytes) -> tuple[bytes, Note]:
+    snapshot, note = detach(attachment)
+    return snapshot, json.loads(note) if note else {}

@@ -3,57 +3,78 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import os
 import pickle
-from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
+from collections.abc import AsyncGenerator, Coroutine, Generator
 from concurrent.futures import ThreadPoolExecutor
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 
+from flamepy._instance import Instance
+from flamepy._pickling import scripts
+from flamepy._pickling.reader import loads
+from flamepy._pickling.writer import PROTOCOL
+from flamepy._task_errors import pickle_error
+from flamepy.core._cache import transport
 from flamepy.core.cache import ObjectRef, _get_private_copy, put_object
+from flamepy.runner._copied_state import has_attributes
 from flamepy.runner._encoding import (
     CALL_START,
-    PROTOCOL,
     SCALARS,
     Call,
+    Note,
     as_ref,
+    attach,
     decode_call,
     deferred_result,
     detach,
     encode_result,
-    fetch_once,
+    join_note,
 )
+from flamepy.runner._executor_calls import Worker
 from flamepy.runner._state import CachedState, CarriedState, State
+from flamepy.runner._store import Store
 from flamepy.runner._workspace import CALLER_VARIABLE, Workspace
 from flamepy.runner.types import RunnerContext, RunnerRequest
 
 _PARALLEL_FETCHES = 8
+# What asyncio says to a constructor that runs a loop of its own while on one.
+_LOOP_IN_A_LOOP = ("from a running event loop", "loop is already running", "another loop is running")
 
 Output = bytes | Coroutine[Any, Any, bytes]
 
 
 class Host:
-    """`send_yield` takes a task's id and an encoded item."""
+    """Without an `instance`, as in a program that serves for itself, it has no event loop and no streams."""
 
-    def __init__(self, send_yield: Callable[[int, bytes], None] | None = None) -> None:
-        self._send_yield = send_yield
+    def __init__(self, instance: Instance | None = None) -> None:
+        self._instance = instance
         self._object: Any = None
         self._state: State | None = None
-        self._prefix = ""
+        self._store = Store()
         self._fetchers: ThreadPoolExecutor | None = None
+        # For the caller's `StateNews`. It goes with every outcome until one has succeeded.
+        self._news: Note = {}
+        self._is_news_due = False
 
     def enter(self, session: dict[str, Any]) -> None:
         if session["common_data"] is None:
             raise ValueError("Common data is None in session context")
-        self._prefix = f"{session['application']}/{session['session_id']}"
+        # Whatever a task does to the environment, its results are this session's.
+        self._store = Store(f"{session['application']}/{session['session_id']}", transport.identity())
+        if self._instance:
+            scripts.host_scripts()
         ref = ObjectRef.decode(session["common_data"])
-        context, workspace = _load_context(ref)
+        context, workspace = _load_context(self._store, ref)
         self._object = context.execution_object
         if isinstance(self._object, type):
-            self._object = self._object()
+            self._object = self._build(self._object, is_concurrent=session["concurrency"] > 1)
+            self._announce(has_state=has_attributes(self._object))
+        elif isinstance(self._object, Worker):
+            self._object.start()
         elif context.stateful and workspace:
-            is_concurrent = session["concurrency"] > 1
-            self._state = CarriedState(ref, context, workspace, session["session_id"], is_concurrent)
+            self._state = CarriedState(self._store, ref, context, workspace, session, self._announce_restore)
         elif context.stateful:
             self._state = CachedState(ref, context)
 
@@ -61,10 +82,10 @@ class Host:
         if data and data.startswith(CALL_START):
             call, is_compact = decode_call(data), True
         else:
-            call, is_compact = _decode_request(data)
+            call, is_compact = _decode_request(self._store, data)
         if self._state is None:
             result = self._call(self._object, call)
-            if is_compact and type(result) in SCALARS:
+            if is_compact and type(result) in SCALARS and not self._is_news_due:
                 return pickle.dumps(result, PROTOCOL)
             return self._answer(task, result, is_compact)
         target = self._state.begin(task)
@@ -78,11 +99,39 @@ class Host:
         """The task does not count as having succeeded, whatever it answered."""
         if self._state:
             self._state.undo(task)
+        self._is_news_due = bool(self._news)
+
+    def describe_failure(self, task: int, error: BaseException) -> dict[str, object]:
+        details: dict[str, object] = {"note": self._news} if self._is_news_due else {}
+        if isinstance(error, Exception) and (pickled := pickle_error(error)):
+            details["exception"] = pickled.hex()
+        return details
 
     def leave(self) -> None:
         if self._state:
             self._state.close()
         self._object = self._state = None
+
+    def _build(self, kind: type, is_concurrent: bool) -> Any:
+        """An async class is built on the loop that runs its methods, to which its clients and jobs belong."""
+
+        async def build() -> Any:
+            return kind()
+
+        if self._instance and (is_concurrent or _has_async_methods(kind)):
+            try:
+                return self._instance.complete(build())
+            except RuntimeError as error:
+                if not any(words in str(error) for words in _LOOP_IN_A_LOOP):
+                    raise
+        return kind()
+
+    def _announce(self, **news: object) -> None:
+        self._news = {"process": self._news.get("process") or os.urandom(8).hex(), **news}
+        self._is_news_due = True
+
+    def _announce_restore(self, why: str) -> None:
+        self._announce(restored=self._news.get("restored", 0) + 1, why=why)
 
     def _call(self, target: Any, call: Call) -> Any:
         method, args, kwargs = call
@@ -105,9 +154,9 @@ class Host:
         refs = {place: ref for place, value in given if (ref := as_ref(value))}
         if len(refs) > 1:
             self._fetchers = self._fetchers or ThreadPoolExecutor(_PARALLEL_FETCHES, "flame-fetch")
-            values = list(self._fetchers.map(_fetch_argument, refs, refs.values()))
+            values = list(self._fetchers.map(self._fetch_argument, refs, refs.values()))
         else:
-            values = [_fetch_argument(place, ref) for place, ref in refs.items()]
+            values = [self._fetch_argument(place, ref) for place, ref in refs.items()]
         for place, value in zip(refs, values, strict=True):
             if isinstance(place, int):
                 args[place] = value
@@ -115,28 +164,44 @@ class Host:
                 kwargs[place] = value
         return args, kwargs
 
+    def _fetch_argument(self, place: int | str, ref: ObjectRef) -> Any:
+        try:
+            with self._store.acting():
+                return _get_private_copy(ref)
+        except Exception as error:
+            kind = "arg" if isinstance(place, int) else "kwarg"
+            raise ValueError(f"Failed to resolve ObjectRef at {kind}:{place}: {error}") from error
+
     def _answer(self, task: int, result: Any, is_compact: bool) -> Output:
         if isinstance(result, CoroutineType | AsyncGeneratorType):
             return self._answer_later(task, result, is_compact)
         if isinstance(result, GeneratorType):
             result = self._collect(task, result)
-        return self._output(result, is_compact)
+        return self._output(task, result, is_compact)
 
     async def _answer_later(self, task: int, pending: Any, is_compact: bool) -> bytes:
         try:
             if isinstance(pending, AsyncGeneratorType):
                 pending = self._collect_async(task, pending)
-            return self._output(await pending, is_compact)
+            return self._output(task, await pending, is_compact)
         except BaseException:
             self.undo(task)
             raise
 
-    def _output(self, result: Any, is_compact: bool) -> bytes:
-        # The result is stored first, so that the state does not advance if that fails.
-        output = (
-            encode_result(self._prefix, result) if is_compact else put_object(self._prefix, result).encode()
-        )
-        return self._state.commit(output, is_compact) if self._state else output
+    def _output(self, task: int, result: Any, is_compact: bool) -> bytes:
+        """The result is stored first, so that the state does not advance if that fails."""
+        if not is_compact:
+            # flamepy 0.6 reads a bare reference, so nothing can be attached.
+            with self._store.acting():
+                output = put_object(self._store.prefix, result).encode()
+            if self._state:
+                self._state.commit(task, None)
+            return output
+        output = encode_result(self._store, result)
+        note = self._news if self._is_news_due else {}
+        attachment = self._state.commit(task, note) if self._state else join_note(b"", note)
+        self._is_news_due = False
+        return attach(output, attachment) if attachment else output
 
     def _collect(self, task: int, items: Generator[Any, None, Any]) -> list[object]:
         with contextlib.closing(items):
@@ -148,20 +213,27 @@ class Host:
 
     def _pass_on(self, task: int, item: Any) -> object:
         """Gives what stands for the item, as it is now, in the task's result."""
-        encoded = encode_result(self._prefix, item)
-        if self._send_yield:
-            self._send_yield(task, encoded)
+        encoded = encode_result(self._store, item)
+        if self._instance:
+            self._instance.partial(task, encoded)
         return deferred_result(encoded)
 
 
-def _load_context(ref: ObjectRef) -> tuple[RunnerContext, bytes | None]:
+def _has_async_methods(kind: type) -> bool:
+    members = (getattr(it, "__func__", it) for base in kind.__mro__ for it in vars(base).values())
+    functions = [member for member in members if inspect.isfunction(member)]
+    functions += [inspect.unwrap(function) for function in functions]
+    return any(inspect.iscoroutinefunction(it) or inspect.isasyncgenfunction(it) for it in functions)
+
+
+def _load_context(store: Store, ref: ObjectRef) -> tuple[RunnerContext, bytes | None]:
     """Our Runner attaches a workspace, which must be in place before the context's modules are imported."""
-    context = fetch_once(ref)
+    context = store.fetch(ref)
     pickled, workspace = detach(context) if isinstance(context, bytes) else (None, None)
-    if described := workspace or os.environ.get(CALLER_VARIABLE):
-        Workspace.decode(described).enter()
-    if pickled:
-        context = pickle.loads(pickled)
+    described = workspace or os.environ.get(CALLER_VARIABLE)
+    with Workspace.decode(described).entering() if described else contextlib.nullcontext():
+        if pickled:
+            context = loads(pickled)
     if not isinstance(context, RunnerContext):
         raise ValueError(f"Expected RunnerContext in common_data, got {type(context).__name__}")
     if context.execution_object is None:
@@ -169,12 +241,12 @@ def _load_context(ref: ObjectRef) -> tuple[RunnerContext, bytes | None]:
     return context, workspace
 
 
-def _decode_request(data: bytes | None) -> tuple[Call, bool]:
+def _decode_request(store: Store, data: bytes | None) -> tuple[Call, bool]:
     """Also says whether it is one of our own calls, which was too large to travel with its task."""
     if data is None:
         raise ValueError("Task input is None")
     ref = as_ref(data)
-    request = fetch_once(ref) if ref else pickle.loads(data)
+    request = store.fetch(ref) if ref else loads(data)
     if not isinstance(request, RunnerRequest):
         raise ValueError(f"Expected RunnerRequest in task input, got {type(request).__name__}")
     return (request.method, request.args, request.kwargs), ref is not None
@@ -188,11 +260,3 @@ def _method_of(target: Any, name: str) -> Any:
     if not callable(method):
         raise TypeError(f"Attribute '{name}' is not callable")
     return method
-
-
-def _fetch_argument(place: int | str, ref: ObjectRef) -> Any:
-    try:
-        return _get_private_copy(ref)
-    except Exception as error:
-        kind = "arg" if isinstance(place, int) else "kwarg"
-        raise ValueError(f"Failed to resolve ObjectRef at {kind}:{place}: {error}") from error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import pickle
 import time
@@ -12,6 +13,7 @@ from typing import Any
 from flamepy import _native
 from flamepy._dispatch import RESULTS, before_blocking, dispatcher
 from flamepy._failures import Outcome, attempting, task_error
+from flamepy._pickling.reader import TOO_SHORT_FOR_CODE
 from flamepy.core.cache import ObjectRef
 from flamepy.runner._calls import Caller
 from flamepy.runner._encoding import (
@@ -19,13 +21,13 @@ from flamepy.runner._encoding import (
     PICKLE_START,
     SCALARS,
     are_plain,
-    discard,
     encode_call,
     encode_plain_call,
     size_of,
     take_result,
 )
 from flamepy.runner._results import CallFuture, ObjectFuture
+from flamepy.runner._store import Store
 
 # Tasks in flight. Each result widens the window by one, so a consumer that stops early wastes little.
 _FIRST_WINDOW, _WIDEST_WINDOW = 1024, 16384
@@ -40,6 +42,7 @@ class Map:
 
     def __init__(self, caller: Caller) -> None:
         self._caller = caller
+        self._store = caller.origin.store
         self._inbox = _native.Inbox()
         self._lane = caller.lane.beside(self._inbox)
         self._tickets = 0
@@ -64,11 +67,19 @@ class Map:
                     while flying and flying[0] in arrived:
                         output = arrived.pop(flying.popleft())
                         window += 1
-                        is_inline = type(output) is bytes and output.startswith(PICKLE_START)
-                        yield pickle.loads(output) if is_inline else _value_of(output)  # type: ignore[arg-type]
+                        # No reference is this short.
+                        if type(output) is bytes and len(output) < TOO_SHORT_FOR_CODE:
+                            yield pickle.loads(output)
+                        else:
+                            yield _value_of(self._store, output)
             finally:
                 self._cancel()
                 self._discard_unread()
+                flying.clear()
+
+    def count_unfinished(self) -> int:
+        """Apart from the items that have a future of their own."""
+        return sum(type(task) is int and task not in self._arrived for task in self._flying.copy())
 
     def _submit(self, items: Iterator[Any], count: int) -> bool:
         """Says whether there may be more items."""
@@ -97,7 +108,7 @@ class Map:
         self._batch_bytes += (size := size_of(call))
         if size <= INLINE_LIMIT:
             return b"".join(call)
-        self._caller.send(future := CallFuture(), call)
+        self._caller.send(future := CallFuture(self._caller.origin), call)
         return ObjectFuture(future)
 
     def _send(self, calls: list[bytes]) -> None:
@@ -128,6 +139,9 @@ class Map:
         for task in reversed(self._flying):
             if isinstance(task, ObjectFuture):
                 task.cancel()
+                # Like the failures of the other items after the first, it was not asked for.
+                with contextlib.suppress(Exception):
+                    task.wait(0)
             elif task not in self._arrived:
                 self._lane.cancel(task)
 
@@ -139,15 +153,15 @@ class Map:
                 self._arrived[task] = task._future.result()
         outputs = (output for output in self._arrived.values() if isinstance(output, bytes))
         if stored := [output for output in outputs if not output.startswith(PICKLE_START)]:
-            dispatcher().call_soon(lambda: _discard_all(stored))
+            dispatcher().call_soon(lambda: _discard_all(self._store, stored))
 
 
-def _value_of(outcome: Outcome) -> Any:
+def _value_of(store: Store, outcome: Outcome) -> Any:
     if isinstance(outcome, tuple):
-        raise task_error(outcome)
-    return take_result(outcome or b"")
+        raise task_error(outcome, may_unpickle=True)
+    return take_result(store, outcome or b"")
 
 
-def _discard_all(outputs: list[bytes]) -> None:
+def _discard_all(store: Store, outputs: list[bytes]) -> None:
     for output in outputs:
-        discard(ObjectRef.decode(output))
+        store.discard(ObjectRef.decode(output))

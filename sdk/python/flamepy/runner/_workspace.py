@@ -1,14 +1,21 @@
-"""Where an instance finds the caller's code, and how it avoids an older version of it."""
+"""What an instance takes from its caller: where its code is, in its latest version, and its settings."""
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
+import signal
 import site
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib import machinery
+from typing import Any
 
+from flamepy import _native
+from flamepy._notices import tell
+from flamepy.runner import _interpreter
 from flamepy.runner._environment import Environment, adopt
 
 # On an application that runs in its caller's own interpreter: the workspace of sessions that bring none.
@@ -27,8 +34,13 @@ class Workspace:
     edits: dict[str, str | None] = field(default_factory=dict)
     # The version of Python whose bytecode the session's object holds, if it holds any.
     bytecode: str | None = None
-    # The caller's variables, on the local cluster only.
+    # The caller's variables, and its `_native.process_settings()`, on the local cluster only.
     environment: Environment | None = None
+    process: dict[str, Any] | None = None
+    # Not for isolated tasks, since a command line may hold secrets.
+    interpreter: _interpreter.Settings | None = None
+    # The `env` of a Runner that joined its application, and so could not put them there.
+    variables: dict[str, str] | None = None
 
     @classmethod
     def of_this_process(cls) -> Workspace:
@@ -39,8 +51,19 @@ class Workspace:
         return cls(**json.loads(text))
 
     def encode(self) -> str:
+        fields = {name: value for name, value in vars(self).items() if value is not None}
         # A worker would expand what follows a dollar sign in a variable.
-        return json.dumps(vars(self)).replace("$", "\\u0024")
+        return json.dumps(fields).replace("$", "\\u0024")
+
+    @contextlib.contextmanager
+    def entering(self) -> Iterator[None]:
+        """The block imports the service's modules."""
+        if self.interpreter:
+            _interpreter.adopt_before_imports(self.interpreter)
+        self.enter()
+        yield
+        if self.interpreter:
+            _interpreter.adopt_after_imports(self.interpreter)
 
     def enter(self) -> None:
         global entered
@@ -52,6 +75,9 @@ class Workspace:
             )
         if self.environment is not None:
             adopt(self.environment)
+        os.environ.update(self.variables or {})
+        if self.process:
+            _adopt_process_settings(self.process)
         if self.directory:
             os.chdir(self.directory)
             sys.path[:] = dict.fromkeys([*self.path, *sys.path])
@@ -86,6 +112,20 @@ class Workspace:
 entered = Workspace()
 
 
+def _adopt_process_settings(settings: dict[str, Any]) -> None:
+    for refusal in _native.adopt_process_settings(settings):
+        tell(refusal)
+    # So that `signal.getsignal` knows too. Only the main thread may say so.
+    with contextlib.suppress(ValueError):
+        for number in settings["ignored_signals"]:
+            signal.signal(number, signal.SIG_IGN)
+
+
+def library_directories() -> tuple[str, ...]:
+    """Where the standard library and installed packages are."""
+    return os.path.dirname(os.__file__), *site.getsitepackages(), site.getusersitepackages()
+
+
 class _FreshLoader(machinery.SourceFileLoader):
     """Python trusts a .pyc if the source's size and whole second match, so it misses a quick edit."""
 
@@ -99,7 +139,7 @@ class _FreshLoader(machinery.SourceFileLoader):
 
 
 def _distrust_old_bytecode() -> None:
-    libraries = (os.path.dirname(os.__file__), *site.getsitepackages(), site.getusersitepackages())
+    libraries = library_directories()
     finder_for = machinery.FileFinder.path_hook(
         (machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES),
         (_FreshLoader, machinery.SOURCE_SUFFIXES),

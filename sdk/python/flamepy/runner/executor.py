@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 import atexit
-import contextlib
 import functools
 import os
-import pickle
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent import futures
 from typing import Any, ParamSpec, TypeVar
 
-from flamepy._dispatch import dispatcher
-from flamepy._failures import PICKLED_ERROR, Outcome, pickled_error, task_error
-from flamepy.core._cache.tables import is_instance
+from flamepy._failures import attempting
+from flamepy._pickling.writer import Pickler, pickled
+from flamepy.core.client import ConnectionInstance
 from flamepy.core.types import Isolation, ResourceRequirement, short_name
-from flamepy.runner._encoding import dumps, take_result
-from flamepy.runner._results import CallFuture
-from flamepy.runner.runner import Runner
+from flamepy.runner import _executor_calls
+from flamepy.runner._copied_state import warn_of_generators
+from flamepy.runner._executor_futures import ValueFuture, cancel_unstarted
+from flamepy.runner._reloads import ModuleWatch
+from flamepy.runner.runner import Runner, RunnerService
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# A function that pickles to more than this is loaded anew for each call, rather than kept.
-_KEPT_FUNCTION_BYTES = 1 << 20
+# The first release's clients name this function in their sessions.
+executor = _executor_calls.call
 
 
 class Executor(futures.Executor):
@@ -32,6 +32,7 @@ class Executor(futures.Executor):
 
     Args:
         max_workers: a fixed number of processes. By default there are as many as the cluster has room for.
+        initializer: is called with `initargs` in each process, before its first call.
 
     The other arguments are those of `Runner` and `Runner.service`.
     """
@@ -40,6 +41,8 @@ class Executor(futures.Executor):
         self,
         max_workers: int | None = None,
         *,
+        initializer: Callable[..., object] | None = None,
+        initargs: Iterable[Any] = (),
         name: str | None = None,
         dependencies: Sequence[str] | None = None,
         resreq: ResourceRequirement | None = None,
@@ -48,37 +51,73 @@ class Executor(futures.Executor):
         priority: int = 0,
         isolation: Isolation = "none",
         network: bool = False,
+        env: Mapping[str, str] | None = None,
+        api_key: str | None = None,
     ) -> None:
         if max_workers is not None and max_workers <= 0:
             raise ValueError("max_workers must be greater than 0")
+        if initializer is not None and not callable(initializer):
+            raise TypeError("initializer must be a callable")
+        self._max_workers = max_workers
         self._runner = Runner(
-            name or short_name("executor"), dependencies=dependencies, isolation=isolation, network=network
+            name or short_name("executor"),
+            dependencies=dependencies,
+            isolation=isolation,
+            network=network,
+            env=env,
+            api_key=api_key,
         )
         try:
-            self._service = self._runner.service(
-                *(executor, max_workers is None, max_workers or 0, resreq),
+            self._new_service = functools.partial(
+                self._runner.service,
+                _executor_calls.Worker(initializer, tuple(initargs)),
+                autoscale=max_workers is None,
+                warmup=max_workers or 0,
+                resreq=resreq or self._resources_for(max_workers),
                 retries=retries,
                 timeout=timeout,
                 priority=priority,
             )
+            self._modules = ModuleWatch()
+            self._service = self._new_service()
         except BaseException:
             self._runner.close()
             raise
-        self._unfinished: set[futures.Future[Any]] = set()
+        self._unfinished: set[ValueFuture] = set()
+        # The code of the functions that have been searched for random generators.
+        self._searched: set[object] = set()
+        self._breakage: futures.BrokenExecutor | None = None
         self._is_shut_down = False
         self._lock = threading.RLock()
         # Like the standard executors, it finishes its calls before the interpreter exits.
         atexit.register(self.shutdown)
 
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        # In a terminal, Ctrl-C reaches the standard pool's processes too.
+        if kind and issubclass(kind, KeyboardInterrupt):
+            self._stop_all()
+        self.shutdown()
+
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> futures.Future[T]:
-        function = fn.pickled if isinstance(fn, _PickledOnce) else dumps(fn)
-        future = _ValueFuture()
+        mapped = fn if isinstance(fn, _Mapped) else None
+        generators: list[object] = []
         with self._lock:
+            if self._breakage:
+                raise type(self._breakage)(*self._breakage.args)
             if self._is_shut_down:
                 raise RuntimeError("cannot schedule new futures after shutdown")
-            self._service._caller.submit(future, None, (function, *args), kwargs)
+            if self._modules.has_changed():
+                self._replace_processes()
+            caller = self._service._caller
+            future = ValueFuture(caller.origin, mapped.futures if mapped else None)
+            caller.submit(future, None, (mapped.pickled if mapped else fn, *args), kwargs, generators)
             self._unfinished.add(future)
-        future.add_done_callback(self._unfinished.discard)
+        if mapped:
+            mapped.futures.add(future)
+            future.add_done_callback(mapped.futures.discard)
+        elif generators:
+            self._search_for_generators(fn)
+        future.add_done_callback(self._note_end)  # type: ignore[arg-type]
         return future
 
     def map(
@@ -90,16 +129,16 @@ class Executor(futures.Executor):
         buffersize: int | None = None,
     ) -> Iterator[T]:
         """`chunksize` has no effect, since the engine forms its own batches."""
+        if chunksize < 1:
+            raise ValueError("chunksize must be >= 1")
         options: dict[str, Any] = {} if buffersize is None else {"buffersize": buffersize}
-        return super().map(_PickledOnce(fn), *iterables, timeout=timeout, **options)
+        return super().map(_Mapped(self._pickle_function(fn)), *iterables, timeout=timeout, **options)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """`cancel_futures` stops running calls too."""
         with self._lock:
             self._is_shut_down = True
         if cancel_futures:
-            for future in self._unfinished.copy():
-                future.cancel()
+            cancel_unstarted(self._unfinished.copy())
         if wait:
             self._finish()
         else:
@@ -111,54 +150,78 @@ class Executor(futures.Executor):
         if self._runner._started_by != os.getpid():
             return
         futures.wait(self._unfinished.copy())
-        self._service.close()
+        # A Runner that joined an application closes none of its services.
+        if not self._runner._app_registered:
+            for service in list(self._runner._services):
+                service.close()
         self._runner.close()
 
+    def _stop_all(self) -> None:
+        # Last first, so that stopping one call does not start the next.
+        for future in sorted(self._unfinished.copy(), key=lambda it: -it._ticket):
+            future.stop()
 
-class _PickledOnce:
-    """Spares `map` from pickling its function for every item."""
+    def _note_end(self, future: ValueFuture) -> None:
+        self._unfinished.discard(future)
+        self._breakage = self._breakage or future.breakage
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.pickled = dumps(function)
+    def _resources_for(self, max_workers: int | None) -> ResourceRequirement | None:
+        """More processes than a cluster has CPUs can run at once only if they ask for none."""
+        if max_workers is None:
+            return None
+        with self._runner._identity.acting(), attempting("list nodes"):
+            client = ConnectionInstance.instance()._client
+            if client.can_grow():
+                return None
+            cpus = sum(node["spec"]["capacity"]["cpu"] for node in client.nodes() if node["state"] == "Ready")
+        return ResourceRequirement() if 0 < cpus < max_workers else None
+
+    def _replace_processes(self) -> None:
+        """The old ones finish the calls that they were given."""
+        modules = ModuleWatch()
+        old, new = self._service, self._new_service()
+        self._modules = modules
+        self._service = new
+        earlier = self._unfinished.copy()
+        if not earlier:
+            old.close()
+            return
+        # Together, the two would be more processes than were asked for.
+        must_wait = self._max_workers is not None
+        if must_wait:
+            new._session.suspend()
+        arguments = earlier, old, new if must_wait else None
+        threading.Thread(target=_retire, args=arguments, name="flame-retire").start()
+
+    def _pickle_function(self, function: Callable[..., Any]) -> bytes:
+        generators: list[object] = []
+        data = b"".join(pickled(function, Pickler, lambda: {"fn": function}, generators))
+        if self._max_workers != 1:
+            warn_of_generators(generators, {"fn": function})
+        return data
+
+    def _search_for_generators(self, function: Callable[..., Any]) -> None:
+        """One among the arguments, or in the object of a method, is that call's own."""
+        plain = getattr(function, "__func__", getattr(function, "func", function))
+        code = getattr(plain, "__code__", None)
+        if code and code not in self._searched:
+            self._searched.add(code)
+            self._pickle_function(plain)
+
+
+class _Mapped:
+    """The function of one `map`, pickled once for all its items, and their unfinished futures."""
+
+    def __init__(self, data: bytes) -> None:
+        self.pickled = data
+        self.futures: set[ValueFuture] = set()
 
     def __call__(self, *args: Any) -> Any:
-        return _load(self.pickled)(*args)
+        return _executor_calls.call(self.pickled, *args)
 
 
-class _ValueFuture(CallFuture):
-    def _finished(self, ticket: int, outcome: Outcome) -> None:
-        # Decoding runs the user's code and may fetch from the cache, so it must not hold up other results.
-        dispatcher().call_soon(lambda: self._settle(outcome))
-
-    def _settle(self, outcome: Outcome) -> None:
-        if isinstance(outcome, tuple):
-            self.set_exception(_rebuilt(task_error(outcome), pickled_error(outcome)))
-            return
-        try:
-            value = take_result(outcome or b"")
-            # As from the standard executors, a result is the caller's to change.
-            is_mapped = is_instance(value, "numpy", "ndarray") and not value.flags.writeable
-            self.set_result(value.copy(order="K") if is_mapped else value)
-        except Exception as error:
-            self.set_exception(error)
-
-
-def _rebuilt(failure: Exception, pickled: bytes | None) -> Exception:
-    with contextlib.suppress(Exception):
-        if pickled and isinstance(original := pickle.loads(pickled), Exception):
-            original.__cause__ = failure
-            return original
-    return failure
-
-
-_load = functools.lru_cache(maxsize=64)(pickle.loads)
-
-
-def executor(function: bytes, /, *args: Any, **kwargs: Any) -> Any:
-    """What the instances run. Its name labels what they print."""
-    try:
-        return (_load if len(function) <= _KEPT_FUNCTION_BYTES else pickle.loads)(function)(*args, **kwargs)
-    except Exception as error:
-        with contextlib.suppress(Exception):
-            setattr(error, PICKLED_ERROR, dumps(error))
-        raise
+def _retire(calls: set[ValueFuture], old: RunnerService, suspended: RunnerService | None) -> None:
+    futures.wait(calls)
+    old.close()
+    if suspended in old._runner._services:
+        suspended._session.resume()

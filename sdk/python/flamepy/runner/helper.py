@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import pickle
 from enum import Enum
 from typing import Any
 
+from flamepy._pickling.reader import loads
 from flamepy.core.cache import ObjectRef, get_object
 from flamepy.runner._encoding import as_ref, detach
 from flamepy.runner.types import RunnerRequest
@@ -45,13 +45,13 @@ def get_data(data: bytes) -> dict[str, Any]:
     try:
         data = detach(data)[0]
         is_pickle = data.startswith(_PICKLE_STARTS) and not as_ref(data)
-        ref, value = (None, pickle.loads(data)) if is_pickle else (ObjectRef.decode(data), None)
+        ref, value = (None, loads(data)) if is_pickle else (ObjectRef.decode(data), None)
     except Exception as error:
         raise RunnerError(ErrorType.DECODE_ERROR, f"Failed to decode data: {error}", error) from error
     metadata = {"object_ref_key": ref.key} if ref else {}
     if ref and isinstance(value := _fetch(ref), bytes):
         with contextlib.suppress(Exception):
-            value = pickle.loads(value)
+            value = loads(value)
     if not isinstance(value, RunnerRequest):
         return {"type": "output", "result": value, "metadata": metadata}
     return {

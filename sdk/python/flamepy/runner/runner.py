@@ -8,13 +8,16 @@ import dataclasses
 import operator
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from flamepy._dispatch import log
+from flamepy._notices import tell
+from flamepy._pickling.writer import Pickler, pickled
 from flamepy._records import confinement
-from flamepy.core.cache import ObjectRef, put_object
-from flamepy.core.client import Session, open_session
+from flamepy.core.cache import ObjectRef
+from flamepy.core.client import Session, _identity_for, open_session
 from flamepy.core.types import (
     FlameError,
     FlameErrorCode,
@@ -23,18 +26,26 @@ from flamepy.core.types import (
     SessionAttributes,
     short_name,
 )
+from flamepy.runner import _environment
 from flamepy.runner._application import Application, is_instance, logging_errors
 from flamepy.runner._calls import Caller
+from flamepy.runner._copied_state import warn_of_callable_state, warn_of_generators
 from flamepy.runner._echo import Echo
-from flamepy.runner._encoding import attach, discard, dumps
+from flamepy.runner._encoding import attach
 from flamepy.runner._mapping import Map
-from flamepy.runner._results import ObjectFuture, ObjectFutureIterator
+from flamepy.runner._results import ObjectFuture, ObjectFutureIterator, Origin
+from flamepy.runner._state_news import StateNews
+from flamepy.runner._store import Store
+from flamepy.runner._unread import UnreadFailures
 from flamepy.runner._workspace import OWN_PYTHON
 from flamepy.runner.types import RunnerContext, SessionContext
 
 __all__ = ["ObjectFuture", "ObjectFutureIterator", "Runner", "RunnerService"]
 
 ObjectFuture.__module__ = ObjectFutureIterator.__module__ = __name__
+
+# Seconds that closing waits for instances to exit: a worker's grace period, or less if calls were stopped.
+_EXIT_PATIENCE, _STOPPED_EXIT_PATIENCE = 6.0, 1.0
 
 
 class Runner:
@@ -45,10 +56,12 @@ class Runner:
     Args:
         name: the application's name.
         fail_if_exists: raise, rather than use an existing application.
-        dependencies: requirements to install for the tasks, if the directory has no project file.
+        dependencies: requirements to install for the tasks, beside those of the project.
         python_version: the tasks' Python, such as "3.12". The default is the caller's.
         isolation: "sandbox" or "microvm" confines the tasks. The caller still unpickles their results.
         network: lets isolated tasks make outbound connections.
+        env: variables for the tasks, on any cluster. They are kept as secrets.
+        api_key: whose work this is. The default is FLAME_API_KEY, as it is now.
     """
 
     def __init__(
@@ -60,12 +73,17 @@ class Runner:
         *,
         isolation: Isolation = "none",
         network: bool = False,
+        env: Mapping[str, str] | None = None,
+        api_key: str | None = None,
     ) -> None:
         if isinstance(dependencies, str):
             raise TypeError(f"dependencies must be a list of requirements, such as [{dependencies!r}]")
         self._name = name
         self._options = fail_if_exists, list(dependencies or ()), python_version
-        self._application = Application(name, **confinement(isolation, network))
+        self._application = Application(
+            name, **confinement(isolation, network), env=_environment.checked(env)
+        )
+        self._identity = _identity_for(api_key)
         self._services: set[RunnerService] = set()
         self._started_by: int | None = None
         self._start()
@@ -130,7 +148,7 @@ class Runner:
 
     def put_object(self, obj: Any) -> ObjectRef:
         """Stores a value until the Runner closes. A task that is passed the reference gets the value."""
-        return put_object(f"{self._name}/shared", obj)
+        return self._store("shared").put(obj)
 
     def close(self) -> None:
         """If this Runner registered the application: stops its calls, and removes it and its objects."""
@@ -140,16 +158,23 @@ class Runner:
         self._started_by = None
         if self._app_registered:
             atexit.unregister(self.close)
-            for service in list(self._services):
-                service.close()
-            self._application.remove()
+            cancelled = _close_all(list(self._services), f"the Runner {self._name}")
+            with self._identity.acting():
+                try:
+                    self._application.wait_for_exits(_STOPPED_EXIT_PATIENCE if cancelled else _EXIT_PATIENCE)
+                finally:
+                    self._application.remove()
 
     @property
     def _app_registered(self) -> bool:
         return self._application.is_ours
 
+    def _store(self, session_id: str) -> Store:
+        return Store(f"{self._name}/{session_id}", self._identity)
+
     def _start(self) -> None:
-        self._application.start(*self._options)
+        with self._identity.acting():
+            self._application.start(*self._options)
         self._started_by = os.getpid()
         if self._app_registered:
             atexit.register(self.close)
@@ -179,13 +204,18 @@ class RunnerService:
         self._runner = app
         self._label = _label_of(execution_object)
         self._is_function = callable(execution_object) and not isinstance(execution_object, type)
-        self._session, is_new = _open_session(app, context, resreq, options)
+        warn_of_callable_state(execution_object, has_one_process=context.max_instances == 1)
+        with app._identity.acting():
+            self._session, is_new = _open_session(app, context, resreq, options)
         self._echo = Echo(self._label, self._session.id)
         lane = self._session._lane
         # An instance that echoed its own session would print each of its lines for ever.
         if is_new or not is_instance():
             lane.on_log = self._echo.hear
-        self._caller = Caller(lane, f"{app._name}/{self._session.id}", context.max_instances == 1)
+        news = StateNews(self._label, self._session, context.max_instances)
+        origin = Origin(app._store(self._session.id), UnreadFailures(self._label), news)
+        self._caller = Caller(lane, origin, context.max_instances == 1)
+        self._maps: weakref.WeakSet[Map] = weakref.WeakSet()
         app._services.add(self)
         if not self._is_function:
             self._add_methods(execution_object)
@@ -199,7 +229,9 @@ class RunnerService:
         """The function's value for each item, in order. Items are taken only as there is room for them."""
         if not self._is_function:
             raise self._not_callable()
-        results = Map(self._caller).results(iterable)
+        mapping = Map(self._caller)
+        self._maps.add(mapping)
+        results = mapping.results(iterable)
         if not (progress and sys.stderr and sys.stderr.isatty()):
             return results
         from flamepy.runner._progress import with_progress
@@ -209,10 +241,7 @@ class RunnerService:
     def close(self) -> None:
         """Ends the session, and stops its unfinished calls."""
         if self in self._runner._services:
-            self._runner._services.discard(self)
-            with logging_errors(f"close session {self._session.id}"):
-                self._session.close(force=True)
-            self._echo.close()
+            _close_all([self], f"the service of {self._label}")
 
     def __repr__(self) -> str:
         return f"<RunnerService {self._label} in session {self._session.id}>"
@@ -225,6 +254,23 @@ class RunnerService:
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Callable[..., ObjectFuture]: ...
+
+    def _count_unfinished(self) -> tuple[int, int]:
+        """The calls that the cluster has, and those that still wait here for their inputs."""
+        mapped = sum(mapping.count_unfinished() for mapping in list(self._maps))
+        return self._caller.lane.count_unfinished() + mapped, self._caller.count_held()
+
+    def _close(self, unfinished: int) -> int:
+        """Gives how many of those calls were cancelled, since some may end in the meantime."""
+        self._runner._services.discard(self)
+        cancelled = 0
+        with logging_errors(f"close session {self._session.id}"):
+            self._session.close(force=True)
+            if unfinished:
+                counts = self._session.connection._client.session(self._session.id)["counts"]
+                cancelled = min(unfinished, counts["cancelled"])
+        self._echo.close()
+        return cancelled
 
     def _add_methods(self, target: Any) -> None:
         for name in dir(target):
@@ -240,6 +286,18 @@ class RunnerService:
 
     def _not_callable(self) -> TypeError:
         return TypeError(f"the service of {self._label} is not callable; call one of its methods")
+
+
+def _close_all(services: list[RunnerService], what: str) -> int:
+    """Says how many unfinished calls that cancelled, and returns the number."""
+    # Counted first, since closing one service fails the calls that wait for its results.
+    counts = [service._count_unfinished() for service in services]
+    cancelled = sum(
+        service._close(sent) + held for service, (sent, held) in zip(services, counts, strict=True)
+    )
+    if cancelled:
+        tell(f"closing {what} cancelled {cancelled} unfinished call{'' if cancelled == 1 else 's'}")
+    return cancelled
 
 
 def _proxy(caller: Caller, method: str) -> Callable[..., ObjectFuture]:
@@ -258,21 +316,32 @@ def _open_session(
     if runner._started_by is None:
         raise FlameError(FlameErrorCode.INVALID_STATE, f"the Runner {application.name} is closed")
     session_id = _fixed_session_id(context.execution_object) or short_name(application.name)
-    pickled = dumps(context)
-    bytecode = OWN_PYTHON if b"CodeType" in pickled else None
+    data = _pickle_context(context)
+    bytecode = OWN_PYTHON if b"CodeType" in data else None
     workspace = dataclasses.replace(application.workspace(), bytecode=bytecode).encode()
     spec = SessionAttributes(application.name, resreq=resreq, **options)
     spec.min_instances, spec.max_instances = context.min_instances, context.max_instances
-    stored = put_object(f"{application.name}/{session_id}", attach(pickled, workspace.encode()))
+    store = runner._store(session_id)
+    stored = store.put(attach(data, workspace.encode()))
     spec.common_data = stored.encode()
     try:
         session = open_session(session_id, spec)
     except FlameError:
-        discard(stored)
+        store.discard(stored)
         raise
     if not (is_new := session.common_data() == spec.common_data):
-        discard(stored)
+        store.discard(stored)
     return session, is_new
+
+
+def _pickle_context(context: RunnerContext) -> bytes:
+    target = context.execution_object
+    roots = {_label_of(target): target}
+    generators: list[object] = []
+    data = b"".join(pickled(context, Pickler, lambda: roots, generators))
+    if context.max_instances != 1:
+        warn_of_generators(generators, roots)
+    return data
 
 
 def _fixed_session_id(target: Any) -> str | None:

@@ -5,14 +5,18 @@ from __future__ import annotations
 import importlib.util
 import logging
 import os
-import pickle
 
-from flamepy import _instance
+from flamepy import _instance, _native
+from flamepy._pickling import arrivals  # noqa: F401 - nearly every session needs it
+from flamepy._pickling.reader import loads
+from flamepy._pickling.writer import dumps
 from flamepy.core.cache import ObjectRef
 from flamepy.core.service import FlameService, SessionContext, TaskContext, run
-from flamepy.runner._encoding import decode_call, dumps, encode_plain_call
+from flamepy.runner import _interpreter
+from flamepy.runner._encoding import decode_call, encode_plain_call
 from flamepy.runner._host import Host, Output
 from flamepy.runner._state import CarriedState
+from flamepy.runner._store import Store
 from flamepy.runner._workspace import Workspace
 from flamepy.runner.types import RunnerContext
 
@@ -44,15 +48,17 @@ def preload_when_idle() -> None:
     import asyncio  # noqa: F401
 
     import flamepy._instance_async
-    import flamepy.runner.executor  # noqa: F401
+    import flamepy._pickling.main_module  # noqa: F401
 
 
 def rehearse() -> None:
     """Does on a sample what entering a session and its first call will, short of using the cache."""
     ref = ObjectRef.decode(ObjectRef("grpc://rehearsal", "a/b/c", 1).encode())
     workspace = Workspace().encode().encode()
-    context = pickle.loads(dumps(RunnerContext(Workspace.decode(workspace))))
-    CarriedState(ref, context, workspace, "", is_concurrent=False)
+    context = loads(dumps(RunnerContext(Workspace.decode(workspace))))
+    CarriedState(Store(), ref, context, workspace, {"session_id": "", "concurrency": 1}, print)
+    _native.process_settings()
+    _interpreter.of_this_process(with_files=False)
     Host()._call(abs, decode_call(encode_plain_call((None, (1,), None))))
     importlib.util.find_spec("flamepy_rehearsal")
 
@@ -64,8 +70,9 @@ def main() -> None:
         run(FlameRunpyService())
         return
     instance = _instance.Instance()
-    host = Host(instance.partial)
+    host = Host(instance)
     instance.on_interrupt = host.undo
+    instance.on_failure = host.describe_failure
     instance.serve(host)
 
 

@@ -7,8 +7,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import cloudpickle
-
+from flamepy._pickling.reader import loads
+from flamepy._pickling.writer import dumps
 from flamepy.core import client
 from flamepy.core.types import ResourceRequirement, short_name
 from flamepy.service import _context
@@ -52,8 +52,8 @@ class Session:
         """Calls the entrypoint with `req`, and returns its result."""
         if self._session is None:
             raise RuntimeError("Service session is not initialized")
-        output = self._session.invoke(cloudpickle.dumps(req))
-        return cloudpickle.loads(output) if output else None
+        output = self._session.invoke(dumps(req))
+        return loads(output) if output else None
 
     def context(self) -> Any:
         """The context as it is now."""

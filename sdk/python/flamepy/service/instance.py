@@ -6,8 +6,8 @@ import os
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
-import cloudpickle
-
+from flamepy._pickling.reader import loads
+from flamepy._pickling.writer import dumps
 from flamepy.core.service import FLAME_INSTANCE_ENDPOINT, FlameService, SessionContext, TaskContext, run
 from flamepy.service import _context
 
@@ -49,7 +49,7 @@ class FlameInstance(FlameService):
         if self._entrypoint is None:
             return None
         if self._takes_input:
-            result = self._entrypoint(cloudpickle.loads(context.input) if context.input else None)
+            result = self._entrypoint(loads(context.input) if context.input else None)
         else:
             result = self._entrypoint()
         return _run_or_defer(result) if isinstance(result, Coroutine) else _pickled(result)
@@ -77,7 +77,7 @@ class FlameInstance(FlameService):
 
 
 def _pickled(result: object) -> bytes | None:
-    return None if result is None else cloudpickle.dumps(result)
+    return None if result is None else dumps(result)
 
 
 def _run_or_defer(coroutine: Coroutine[Any, Any, object]) -> bytes | Awaitable[bytes | None] | None:

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import base64
 import copy
 import dataclasses
 import json
+import math
 from concurrent.futures import Future
 from typing import Any
 
+from flamepy import _native
 from flamepy._failures import Outcome
 from flamepy._futures import TaskFuture
-from flamepy.core.client import Session, create_session, open_session
+from flamepy._task_errors import typed
+from flamepy.core.client import ConnectionInstance, Session, _identity_for, create_session, open_session
 from flamepy.core.types import FlameError, FlameErrorCode, Isolation, ResourceRequirement
 
 _APPLICATION = "flmexec"
+# Characters of each stream that the error of a script which timed out quotes.
+_QUOTED = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,12 +41,21 @@ class SandboxAttr:
 
 @dataclasses.dataclass
 class SandboxOutput:
-    """What a script wrote to its standard output."""
+    """`data` is what a script wrote to its standard output.
+
+    `exit_code` is minus the signal's number if one ended the script. Two outputs compare by `data` alone.
+    """
 
     data: bytes
+    stderr: bytes = dataclasses.field(default=b"", compare=False)
+    exit_code: int = dataclasses.field(default=0, compare=False)
 
-    def text(self, encoding: str = "utf-8") -> str:
-        return self.data.decode(encoding)
+    def text(self, encoding: str = "utf-8", errors: str = "replace") -> str:
+        """Bytes that are not in the encoding become U+FFFD, unless `errors` says otherwise."""
+        return self.data.decode(encoding, errors)
+
+    def stderr_text(self, encoding: str = "utf-8", errors: str = "replace") -> str:
+        return self.stderr.decode(encoding, errors)
 
 
 class Sandbox:
@@ -51,25 +66,30 @@ class Sandbox:
         self._attr = dataclasses.replace(attr, isolation=session.isolation, network=session.network)
 
     @classmethod
-    def create(cls, attr: SandboxAttr) -> Sandbox:
+    def create(cls, attr: SandboxAttr, *, api_key: str | None = None) -> Sandbox:
+        """`api_key` says whose work this is. The default is FLAME_API_KEY, as it is now."""
         attr = _normalised(attr)
         described = dataclasses.asdict(attr)
         # The session itself says what is in force.
         del described["isolation"], described["network"]
-        session = create_session(
-            _APPLICATION,
-            json.dumps(described).encode(),
-            min_instances=attr.min_instances,
-            max_instances=attr.max_instances,
-            resreq=attr.resreq,
-            isolation=attr.isolation,
-            network=attr.network,
-        )
+        with _identity_for(api_key).acting():
+            is_beside_caller = attr.isolation == "none" and ConnectionInstance.instance()._client.is_local()
+            session = create_session(
+                _APPLICATION,
+                json.dumps(described).encode(),
+                min_instances=attr.min_instances,
+                max_instances=attr.max_instances,
+                resreq=attr.resreq,
+                isolation=attr.isolation,
+                network=attr.network,
+                tokens=_native.surroundings_tokens() if is_beside_caller else None,
+            )
         return cls(session, attr)
 
     @classmethod
-    def open(cls, sandbox_id: str) -> Sandbox:
-        session = open_session(sandbox_id)
+    def open(cls, sandbox_id: str, *, api_key: str | None = None) -> Sandbox:
+        with _identity_for(api_key).acting():
+            session = open_session(sandbox_id)
         if session.application != _APPLICATION:
             raise _invalid(f"session <{sandbox_id}> is not a script sandbox: it runs {session.application}")
         if not (described := session.common_data()):
@@ -96,15 +116,26 @@ class Sandbox:
     def sandbox_id(self) -> str:
         return self._open_session().id
 
-    def run_code(self, code: str, input: bytes | None = None) -> SandboxOutput:
-        """Runs a script with `input` on its standard input. Its exit status is ignored."""
-        return self.submit_code(code, input).result()
+    def run_code(
+        self, code: str, input: bytes | None = None, *, timeout: float | None = None
+    ) -> SandboxOutput:
+        """Runs a script with `input` on its standard input. A script that fails raises nothing.
 
-    def submit_code(self, code: str, input: bytes | None = None) -> Future[SandboxOutput]:
+        After `timeout` seconds it is killed, and the error is both a `FlameError` and a `TimeoutError`.
+        """
+        return self.submit_code(code, input, timeout=timeout).result()
+
+    def submit_code(
+        self, code: str, input: bytes | None = None, *, timeout: float | None = None
+    ) -> Future[SandboxOutput]:
         session = self._open_session()
         if not isinstance(input, bytes | None):
             raise _invalid("input must be bytes or None")
-        script: dict[str, Any] = {"language": self._attr.language, "code": code}
+        if timeout is not None and not (isinstance(timeout, int | float) and 0 < timeout < math.inf):
+            raise _invalid(f"timeout must be a number of seconds above zero, not {timeout!r}")
+        script: dict[str, Any] = {"language": self._attr.language, "code": code, "report": True}
+        if timeout is not None:
+            script["timeout"] = timeout
         script["input"] = None if input is None else list(input)
         if self._attr.runtime is not None:
             script["runtime"] = self._attr.runtime
@@ -130,11 +161,33 @@ class _ScriptFuture(TaskFuture[SandboxOutput]):
             super()._finished(ticket, outcome)
             return
         try:
-            self.set_result(SandboxOutput(bytes(list(json.loads(outcome)["data"])) if outcome else b""))
+            report = json.loads(outcome) if outcome else {"data": []}
+            output = _output_of(report)
         except (LookupError, TypeError, ValueError):
             self.set_exception(
                 FlameError(FlameErrorCode.INTERNAL, "response is not valid flmexec output JSON")
             )
+            return
+        if report.get("timed_out"):
+            self.set_exception(_timed_out(output))
+        else:
+            self.set_result(output)
+
+
+def _output_of(report: dict[str, Any]) -> SandboxOutput:
+    # Another implementation's service gives only the standard output.
+    if "data" in report:
+        return SandboxOutput(bytes(list(report["data"])))
+    stdout, stderr = (base64.b64decode(report[name]) for name in ("stdout", "stderr"))
+    return SandboxOutput(stdout, stderr, report["exit_code"])
+
+
+def _timed_out(output: SandboxOutput) -> FlameError:
+    message = "the script ran for longer than its timeout, and was killed"
+    for name, text in [("stdout", output.text()), ("stderr", output.stderr_text())]:
+        if text.strip():
+            message += f"\nits {name} ends:\n{text[-_QUOTED:].rstrip()}"
+    return typed(FlameError(FlameErrorCode.INTERNAL, message, "TIMED_OUT"), ["TimeoutError"])
 
 
 def _normalised(attr: SandboxAttr) -> SandboxAttr:

@@ -702,6 +702,7 @@ type ClusterStatus struct {
 	OldestProtocol  uint32                 `protobuf:"varint,6,opt,name=oldest_protocol,json=oldestProtocol,proto3" json:"oldest_protocol,omitempty"`
 	NewestProtocol  uint32                 `protobuf:"varint,7,opt,name=newest_protocol,json=newestProtocol,proto3" json:"newest_protocol,omitempty"`
 	IsAdministrator bool                   `protobuf:"varint,8,opt,name=is_administrator,json=isAdministrator,proto3" json:"is_administrator,omitempty"`
+	CanGrow         bool                   `protobuf:"varint,9,opt,name=can_grow,json=canGrow,proto3" json:"can_grow,omitempty"`
 	unknownFields   protoimpl.UnknownFields
 	sizeCache       protoimpl.SizeCache
 }
@@ -788,6 +789,13 @@ func (x *ClusterStatus) GetNewestProtocol() uint32 {
 func (x *ClusterStatus) GetIsAdministrator() bool {
 	if x != nil {
 		return x.IsAdministrator
+	}
+	return false
+}
+
+func (x *ClusterStatus) GetCanGrow() bool {
+	if x != nil {
+		return x.CanGrow
 	}
 	return false
 }
@@ -888,6 +896,110 @@ func (x *TaskName) GetTask() uint64 {
 	return 0
 }
 
+type WithdrawRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	SessionId     string                 `protobuf:"bytes,1,opt,name=session_id,json=sessionId,proto3" json:"session_id,omitempty"`
+	Tasks         []uint64               `protobuf:"varint,2,rep,packed,name=tasks,proto3" json:"tasks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WithdrawRequest) Reset() {
+	*x = WithdrawRequest{}
+	mi := &file_flame_native_v1_client_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WithdrawRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WithdrawRequest) ProtoMessage() {}
+
+func (x *WithdrawRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_flame_native_v1_client_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WithdrawRequest.ProtoReflect.Descriptor instead.
+func (*WithdrawRequest) Descriptor() ([]byte, []int) {
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *WithdrawRequest) GetSessionId() string {
+	if x != nil {
+		return x.SessionId
+	}
+	return ""
+}
+
+func (x *WithdrawRequest) GetTasks() []uint64 {
+	if x != nil {
+		return x.Tasks
+	}
+	return nil
+}
+
+type Withdrawal struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Cancelled     []uint64               `protobuf:"varint,1,rep,packed,name=cancelled,proto3" json:"cancelled,omitempty"`
+	Undecided     []uint64               `protobuf:"varint,2,rep,packed,name=undecided,proto3" json:"undecided,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Withdrawal) Reset() {
+	*x = Withdrawal{}
+	mi := &file_flame_native_v1_client_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Withdrawal) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Withdrawal) ProtoMessage() {}
+
+func (x *Withdrawal) ProtoReflect() protoreflect.Message {
+	mi := &file_flame_native_v1_client_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Withdrawal.ProtoReflect.Descriptor instead.
+func (*Withdrawal) Descriptor() ([]byte, []int) {
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Withdrawal) GetCancelled() []uint64 {
+	if x != nil {
+		return x.Cancelled
+	}
+	return nil
+}
+
+func (x *Withdrawal) GetUndecided() []uint64 {
+	if x != nil {
+		return x.Undecided
+	}
+	return nil
+}
+
 type DrainRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Node          string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -898,7 +1010,7 @@ type DrainRequest struct {
 
 func (x *DrainRequest) Reset() {
 	*x = DrainRequest{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[12]
+	mi := &file_flame_native_v1_client_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -910,7 +1022,7 @@ func (x *DrainRequest) String() string {
 func (*DrainRequest) ProtoMessage() {}
 
 func (x *DrainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[12]
+	mi := &file_flame_native_v1_client_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -923,7 +1035,7 @@ func (x *DrainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainRequest.ProtoReflect.Descriptor instead.
 func (*DrainRequest) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{12}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *DrainRequest) GetNode() string {
@@ -949,7 +1061,7 @@ type Explanation struct {
 
 func (x *Explanation) Reset() {
 	*x = Explanation{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[13]
+	mi := &file_flame_native_v1_client_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -961,7 +1073,7 @@ func (x *Explanation) String() string {
 func (*Explanation) ProtoMessage() {}
 
 func (x *Explanation) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[13]
+	mi := &file_flame_native_v1_client_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -974,7 +1086,7 @@ func (x *Explanation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Explanation.ProtoReflect.Descriptor instead.
 func (*Explanation) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{13}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Explanation) GetReason() string {
@@ -994,7 +1106,7 @@ type LogsRequest struct {
 
 func (x *LogsRequest) Reset() {
 	*x = LogsRequest{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[14]
+	mi := &file_flame_native_v1_client_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1006,7 +1118,7 @@ func (x *LogsRequest) String() string {
 func (*LogsRequest) ProtoMessage() {}
 
 func (x *LogsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[14]
+	mi := &file_flame_native_v1_client_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1019,7 +1131,7 @@ func (x *LogsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogsRequest.ProtoReflect.Descriptor instead.
 func (*LogsRequest) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{14}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *LogsRequest) GetSessionId() string {
@@ -1046,7 +1158,7 @@ type LogPage struct {
 
 func (x *LogPage) Reset() {
 	*x = LogPage{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[15]
+	mi := &file_flame_native_v1_client_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1058,7 +1170,7 @@ func (x *LogPage) String() string {
 func (*LogPage) ProtoMessage() {}
 
 func (x *LogPage) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[15]
+	mi := &file_flame_native_v1_client_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1071,7 +1183,7 @@ func (x *LogPage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogPage.ProtoReflect.Descriptor instead.
 func (*LogPage) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{15}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *LogPage) GetLogs() []*Log {
@@ -1098,7 +1210,7 @@ type Identity struct {
 
 func (x *Identity) Reset() {
 	*x = Identity{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[16]
+	mi := &file_flame_native_v1_client_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1110,7 +1222,7 @@ func (x *Identity) String() string {
 func (*Identity) ProtoMessage() {}
 
 func (x *Identity) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[16]
+	mi := &file_flame_native_v1_client_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1123,7 +1235,7 @@ func (x *Identity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Identity.ProtoReflect.Descriptor instead.
 func (*Identity) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{16}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Identity) GetTenant() string {
@@ -1152,7 +1264,7 @@ type CreateKeyRequest struct {
 
 func (x *CreateKeyRequest) Reset() {
 	*x = CreateKeyRequest{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[17]
+	mi := &file_flame_native_v1_client_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1164,7 +1276,7 @@ func (x *CreateKeyRequest) String() string {
 func (*CreateKeyRequest) ProtoMessage() {}
 
 func (x *CreateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[17]
+	mi := &file_flame_native_v1_client_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1177,7 +1289,7 @@ func (x *CreateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateKeyRequest.ProtoReflect.Descriptor instead.
 func (*CreateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{17}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *CreateKeyRequest) GetTenant() string {
@@ -1222,7 +1334,7 @@ type Key struct {
 
 func (x *Key) Reset() {
 	*x = Key{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[18]
+	mi := &file_flame_native_v1_client_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1234,7 +1346,7 @@ func (x *Key) String() string {
 func (*Key) ProtoMessage() {}
 
 func (x *Key) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[18]
+	mi := &file_flame_native_v1_client_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1247,7 +1359,7 @@ func (x *Key) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Key.ProtoReflect.Descriptor instead.
 func (*Key) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{18}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Key) GetId() string {
@@ -1302,7 +1414,7 @@ type NewKey struct {
 
 func (x *NewKey) Reset() {
 	*x = NewKey{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[19]
+	mi := &file_flame_native_v1_client_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1314,7 +1426,7 @@ func (x *NewKey) String() string {
 func (*NewKey) ProtoMessage() {}
 
 func (x *NewKey) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[19]
+	mi := &file_flame_native_v1_client_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1327,7 +1439,7 @@ func (x *NewKey) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NewKey.ProtoReflect.Descriptor instead.
 func (*NewKey) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{19}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *NewKey) GetKey() *Key {
@@ -1353,7 +1465,7 @@ type KeyList struct {
 
 func (x *KeyList) Reset() {
 	*x = KeyList{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[20]
+	mi := &file_flame_native_v1_client_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1365,7 +1477,7 @@ func (x *KeyList) String() string {
 func (*KeyList) ProtoMessage() {}
 
 func (x *KeyList) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[20]
+	mi := &file_flame_native_v1_client_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1378,7 +1490,7 @@ func (x *KeyList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeyList.ProtoReflect.Descriptor instead.
 func (*KeyList) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{20}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *KeyList) GetKeys() []*Key {
@@ -1397,7 +1509,7 @@ type KeyName struct {
 
 func (x *KeyName) Reset() {
 	*x = KeyName{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[21]
+	mi := &file_flame_native_v1_client_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1409,7 +1521,7 @@ func (x *KeyName) String() string {
 func (*KeyName) ProtoMessage() {}
 
 func (x *KeyName) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[21]
+	mi := &file_flame_native_v1_client_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1422,7 +1534,7 @@ func (x *KeyName) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeyName.ProtoReflect.Descriptor instead.
 func (*KeyName) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{21}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *KeyName) GetId() string {
@@ -1442,7 +1554,7 @@ type JoinRequest struct {
 
 func (x *JoinRequest) Reset() {
 	*x = JoinRequest{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[22]
+	mi := &file_flame_native_v1_client_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1454,7 +1566,7 @@ func (x *JoinRequest) String() string {
 func (*JoinRequest) ProtoMessage() {}
 
 func (x *JoinRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[22]
+	mi := &file_flame_native_v1_client_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1467,7 +1579,7 @@ func (x *JoinRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JoinRequest.ProtoReflect.Descriptor instead.
 func (*JoinRequest) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{22}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *JoinRequest) GetNode() string {
@@ -1493,7 +1605,7 @@ type JoinReply struct {
 
 func (x *JoinReply) Reset() {
 	*x = JoinReply{}
-	mi := &file_flame_native_v1_client_proto_msgTypes[23]
+	mi := &file_flame_native_v1_client_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1505,7 +1617,7 @@ func (x *JoinReply) String() string {
 func (*JoinReply) ProtoMessage() {}
 
 func (x *JoinReply) ProtoReflect() protoreflect.Message {
-	mi := &file_flame_native_v1_client_proto_msgTypes[23]
+	mi := &file_flame_native_v1_client_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1518,7 +1630,7 @@ func (x *JoinReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JoinReply.ProtoReflect.Descriptor instead.
 func (*JoinReply) Descriptor() ([]byte, []int) {
-	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{23}
+	return file_flame_native_v1_client_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *JoinReply) GetCertificate() string {
@@ -1574,7 +1686,7 @@ const file_flame_native_v1_client_proto_rawDesc = "" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\"S\n" +
 	"\aRefused\x12\x14\n" +
 	"\x05batch\x18\x01 \x01(\x04R\x05batch\x122\n" +
-	"\afailure\x18\x02 \x01(\v2\x18.flame.native.v1.FailureR\afailure\"\xb8\x02\n" +
+	"\afailure\x18\x02 \x01(\v2\x18.flame.native.v1.FailureR\afailure\"\xd3\x02\n" +
 	"\rClusterStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12*\n" +
@@ -1583,7 +1695,8 @@ const file_flame_native_v1_client_proto_rawDesc = "" +
 	"\aclients\x18\x05 \x01(\x04R\aclients\x12'\n" +
 	"\x0foldest_protocol\x18\x06 \x01(\rR\x0eoldestProtocol\x12'\n" +
 	"\x0fnewest_protocol\x18\a \x01(\rR\x0enewestProtocol\x12)\n" +
-	"\x10is_administrator\x18\b \x01(\bR\x0fisAdministratorB\x11\n" +
+	"\x10is_administrator\x18\b \x01(\bR\x0fisAdministrator\x12\x19\n" +
+	"\bcan_grow\x18\t \x01(\bR\acanGrowB\x11\n" +
 	"\x0f_cache_endpoint\",\n" +
 	"\vSessionName\x12\x1d\n" +
 	"\n" +
@@ -1591,7 +1704,15 @@ const file_flame_native_v1_client_proto_rawDesc = "" +
 	"\bTaskName\x12\x1d\n" +
 	"\n" +
 	"session_id\x18\x01 \x01(\tR\tsessionId\x12\x12\n" +
-	"\x04task\x18\x02 \x01(\x04R\x04task\">\n" +
+	"\x04task\x18\x02 \x01(\x04R\x04task\"F\n" +
+	"\x0fWithdrawRequest\x12\x1d\n" +
+	"\n" +
+	"session_id\x18\x01 \x01(\tR\tsessionId\x12\x14\n" +
+	"\x05tasks\x18\x02 \x03(\x04R\x05tasks\"H\n" +
+	"\n" +
+	"Withdrawal\x12\x1c\n" +
+	"\tcancelled\x18\x01 \x03(\x04R\tcancelled\x12\x1c\n" +
+	"\tundecided\x18\x02 \x03(\x04R\tundecided\">\n" +
 	"\fDrainRequest\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x1a\n" +
 	"\bdraining\x18\x02 \x01(\bR\bdraining\"5\n" +
@@ -1637,12 +1758,13 @@ const file_flame_native_v1_client_proto_rawDesc = "" +
 	"\n" +
 	"public_key\x18\x02 \x01(\fR\tpublicKey\"-\n" +
 	"\tJoinReply\x12 \n" +
-	"\vcertificate\x18\x01 \x01(\tR\vcertificate2\xa8\x06\n" +
+	"\vcertificate\x18\x01 \x01(\tR\vcertificate2\xf8\x06\n" +
 	"\x06Engine\x12D\n" +
 	"\x06Attach\x12\x1b.flame.native.v1.FromClient\x1a\x19.flame.native.v1.ToClient(\x010\x01\x12B\n" +
 	"\bDescribe\x12\x16.flame.native.v1.Empty\x1a\x1e.flame.native.v1.ClusterStatus\x12?\n" +
 	"\n" +
-	"CancelTask\x12\x19.flame.native.v1.TaskName\x1a\x16.flame.native.v1.Empty\x12A\n" +
+	"CancelTask\x12\x19.flame.native.v1.TaskName\x1a\x16.flame.native.v1.Empty\x12N\n" +
+	"\rWithdrawTasks\x12 .flame.native.v1.WithdrawRequest\x1a\x1b.flame.native.v1.Withdrawal\x12A\n" +
 	"\tKeepAlive\x12\x1c.flame.native.v1.SessionName\x1a\x16.flame.native.v1.Empty\x12E\n" +
 	"\aExplain\x12\x1c.flame.native.v1.SessionName\x1a\x1c.flame.native.v1.Explanation\x12B\n" +
 	"\bReadLogs\x12\x1c.flame.native.v1.LogsRequest\x1a\x18.flame.native.v1.LogPage\x12>\n" +
@@ -1665,7 +1787,7 @@ func file_flame_native_v1_client_proto_rawDescGZIP() []byte {
 	return file_flame_native_v1_client_proto_rawDescData
 }
 
-var file_flame_native_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_flame_native_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_flame_native_v1_client_proto_goTypes = []any{
 	(*FromClient)(nil),       // 0: flame.native.v1.FromClient
 	(*ClientHello)(nil),      // 1: flame.native.v1.ClientHello
@@ -1679,23 +1801,25 @@ var file_flame_native_v1_client_proto_goTypes = []any{
 	(*ClusterStatus)(nil),    // 9: flame.native.v1.ClusterStatus
 	(*SessionName)(nil),      // 10: flame.native.v1.SessionName
 	(*TaskName)(nil),         // 11: flame.native.v1.TaskName
-	(*DrainRequest)(nil),     // 12: flame.native.v1.DrainRequest
-	(*Explanation)(nil),      // 13: flame.native.v1.Explanation
-	(*LogsRequest)(nil),      // 14: flame.native.v1.LogsRequest
-	(*LogPage)(nil),          // 15: flame.native.v1.LogPage
-	(*Identity)(nil),         // 16: flame.native.v1.Identity
-	(*CreateKeyRequest)(nil), // 17: flame.native.v1.CreateKeyRequest
-	(*Key)(nil),              // 18: flame.native.v1.Key
-	(*NewKey)(nil),           // 19: flame.native.v1.NewKey
-	(*KeyList)(nil),          // 20: flame.native.v1.KeyList
-	(*KeyName)(nil),          // 21: flame.native.v1.KeyName
-	(*JoinRequest)(nil),      // 22: flame.native.v1.JoinRequest
-	(*JoinReply)(nil),        // 23: flame.native.v1.JoinReply
-	(*Run)(nil),              // 24: flame.native.v1.Run
-	(*Partial)(nil),          // 25: flame.native.v1.Partial
-	(*Log)(nil),              // 26: flame.native.v1.Log
-	(*Failure)(nil),          // 27: flame.native.v1.Failure
-	(*Empty)(nil),            // 28: flame.native.v1.Empty
+	(*WithdrawRequest)(nil),  // 12: flame.native.v1.WithdrawRequest
+	(*Withdrawal)(nil),       // 13: flame.native.v1.Withdrawal
+	(*DrainRequest)(nil),     // 14: flame.native.v1.DrainRequest
+	(*Explanation)(nil),      // 15: flame.native.v1.Explanation
+	(*LogsRequest)(nil),      // 16: flame.native.v1.LogsRequest
+	(*LogPage)(nil),          // 17: flame.native.v1.LogPage
+	(*Identity)(nil),         // 18: flame.native.v1.Identity
+	(*CreateKeyRequest)(nil), // 19: flame.native.v1.CreateKeyRequest
+	(*Key)(nil),              // 20: flame.native.v1.Key
+	(*NewKey)(nil),           // 21: flame.native.v1.NewKey
+	(*KeyList)(nil),          // 22: flame.native.v1.KeyList
+	(*KeyName)(nil),          // 23: flame.native.v1.KeyName
+	(*JoinRequest)(nil),      // 24: flame.native.v1.JoinRequest
+	(*JoinReply)(nil),        // 25: flame.native.v1.JoinReply
+	(*Run)(nil),              // 26: flame.native.v1.Run
+	(*Partial)(nil),          // 27: flame.native.v1.Partial
+	(*Log)(nil),              // 28: flame.native.v1.Log
+	(*Failure)(nil),          // 29: flame.native.v1.Failure
+	(*Empty)(nil),            // 30: flame.native.v1.Empty
 }
 var file_flame_native_v1_client_proto_depIdxs = []int32{
 	1,  // 0: flame.native.v1.FromClient.hello:type_name -> flame.native.v1.ClientHello
@@ -1705,40 +1829,42 @@ var file_flame_native_v1_client_proto_depIdxs = []int32{
 	3,  // 4: flame.native.v1.Follow.tasks:type_name -> flame.native.v1.Span
 	7,  // 5: flame.native.v1.ToClient.accepted:type_name -> flame.native.v1.Accepted
 	8,  // 6: flame.native.v1.ToClient.refused:type_name -> flame.native.v1.Refused
-	24, // 7: flame.native.v1.ToClient.outcomes:type_name -> flame.native.v1.Run
-	25, // 8: flame.native.v1.ToClient.partial:type_name -> flame.native.v1.Partial
-	26, // 9: flame.native.v1.ToClient.log:type_name -> flame.native.v1.Log
-	27, // 10: flame.native.v1.ToClient.gone:type_name -> flame.native.v1.Failure
-	27, // 11: flame.native.v1.Refused.failure:type_name -> flame.native.v1.Failure
-	26, // 12: flame.native.v1.LogPage.logs:type_name -> flame.native.v1.Log
-	18, // 13: flame.native.v1.NewKey.key:type_name -> flame.native.v1.Key
-	18, // 14: flame.native.v1.KeyList.keys:type_name -> flame.native.v1.Key
+	26, // 7: flame.native.v1.ToClient.outcomes:type_name -> flame.native.v1.Run
+	27, // 8: flame.native.v1.ToClient.partial:type_name -> flame.native.v1.Partial
+	28, // 9: flame.native.v1.ToClient.log:type_name -> flame.native.v1.Log
+	29, // 10: flame.native.v1.ToClient.gone:type_name -> flame.native.v1.Failure
+	29, // 11: flame.native.v1.Refused.failure:type_name -> flame.native.v1.Failure
+	28, // 12: flame.native.v1.LogPage.logs:type_name -> flame.native.v1.Log
+	20, // 13: flame.native.v1.NewKey.key:type_name -> flame.native.v1.Key
+	20, // 14: flame.native.v1.KeyList.keys:type_name -> flame.native.v1.Key
 	0,  // 15: flame.native.v1.Engine.Attach:input_type -> flame.native.v1.FromClient
-	28, // 16: flame.native.v1.Engine.Describe:input_type -> flame.native.v1.Empty
+	30, // 16: flame.native.v1.Engine.Describe:input_type -> flame.native.v1.Empty
 	11, // 17: flame.native.v1.Engine.CancelTask:input_type -> flame.native.v1.TaskName
-	10, // 18: flame.native.v1.Engine.KeepAlive:input_type -> flame.native.v1.SessionName
-	10, // 19: flame.native.v1.Engine.Explain:input_type -> flame.native.v1.SessionName
-	14, // 20: flame.native.v1.Engine.ReadLogs:input_type -> flame.native.v1.LogsRequest
-	12, // 21: flame.native.v1.Engine.Drain:input_type -> flame.native.v1.DrainRequest
-	28, // 22: flame.native.v1.Engine.Identify:input_type -> flame.native.v1.Empty
-	17, // 23: flame.native.v1.Engine.CreateKey:input_type -> flame.native.v1.CreateKeyRequest
-	28, // 24: flame.native.v1.Engine.ListKeys:input_type -> flame.native.v1.Empty
-	21, // 25: flame.native.v1.Engine.RevokeKey:input_type -> flame.native.v1.KeyName
-	22, // 26: flame.native.v1.Engine.Join:input_type -> flame.native.v1.JoinRequest
-	6,  // 27: flame.native.v1.Engine.Attach:output_type -> flame.native.v1.ToClient
-	9,  // 28: flame.native.v1.Engine.Describe:output_type -> flame.native.v1.ClusterStatus
-	28, // 29: flame.native.v1.Engine.CancelTask:output_type -> flame.native.v1.Empty
-	28, // 30: flame.native.v1.Engine.KeepAlive:output_type -> flame.native.v1.Empty
-	13, // 31: flame.native.v1.Engine.Explain:output_type -> flame.native.v1.Explanation
-	15, // 32: flame.native.v1.Engine.ReadLogs:output_type -> flame.native.v1.LogPage
-	28, // 33: flame.native.v1.Engine.Drain:output_type -> flame.native.v1.Empty
-	16, // 34: flame.native.v1.Engine.Identify:output_type -> flame.native.v1.Identity
-	19, // 35: flame.native.v1.Engine.CreateKey:output_type -> flame.native.v1.NewKey
-	20, // 36: flame.native.v1.Engine.ListKeys:output_type -> flame.native.v1.KeyList
-	28, // 37: flame.native.v1.Engine.RevokeKey:output_type -> flame.native.v1.Empty
-	23, // 38: flame.native.v1.Engine.Join:output_type -> flame.native.v1.JoinReply
-	27, // [27:39] is the sub-list for method output_type
-	15, // [15:27] is the sub-list for method input_type
+	12, // 18: flame.native.v1.Engine.WithdrawTasks:input_type -> flame.native.v1.WithdrawRequest
+	10, // 19: flame.native.v1.Engine.KeepAlive:input_type -> flame.native.v1.SessionName
+	10, // 20: flame.native.v1.Engine.Explain:input_type -> flame.native.v1.SessionName
+	16, // 21: flame.native.v1.Engine.ReadLogs:input_type -> flame.native.v1.LogsRequest
+	14, // 22: flame.native.v1.Engine.Drain:input_type -> flame.native.v1.DrainRequest
+	30, // 23: flame.native.v1.Engine.Identify:input_type -> flame.native.v1.Empty
+	19, // 24: flame.native.v1.Engine.CreateKey:input_type -> flame.native.v1.CreateKeyRequest
+	30, // 25: flame.native.v1.Engine.ListKeys:input_type -> flame.native.v1.Empty
+	23, // 26: flame.native.v1.Engine.RevokeKey:input_type -> flame.native.v1.KeyName
+	24, // 27: flame.native.v1.Engine.Join:input_type -> flame.native.v1.JoinRequest
+	6,  // 28: flame.native.v1.Engine.Attach:output_type -> flame.native.v1.ToClient
+	9,  // 29: flame.native.v1.Engine.Describe:output_type -> flame.native.v1.ClusterStatus
+	30, // 30: flame.native.v1.Engine.CancelTask:output_type -> flame.native.v1.Empty
+	13, // 31: flame.native.v1.Engine.WithdrawTasks:output_type -> flame.native.v1.Withdrawal
+	30, // 32: flame.native.v1.Engine.KeepAlive:output_type -> flame.native.v1.Empty
+	15, // 33: flame.native.v1.Engine.Explain:output_type -> flame.native.v1.Explanation
+	17, // 34: flame.native.v1.Engine.ReadLogs:output_type -> flame.native.v1.LogPage
+	30, // 35: flame.native.v1.Engine.Drain:output_type -> flame.native.v1.Empty
+	18, // 36: flame.native.v1.Engine.Identify:output_type -> flame.native.v1.Identity
+	21, // 37: flame.native.v1.Engine.CreateKey:output_type -> flame.native.v1.NewKey
+	22, // 38: flame.native.v1.Engine.ListKeys:output_type -> flame.native.v1.KeyList
+	30, // 39: flame.native.v1.Engine.RevokeKey:output_type -> flame.native.v1.Empty
+	25, // 40: flame.native.v1.Engine.Join:output_type -> flame.native.v1.JoinReply
+	28, // [28:41] is the sub-list for method output_type
+	15, // [15:28] is the sub-list for method input_type
 	15, // [15:15] is the sub-list for extension type_name
 	15, // [15:15] is the sub-list for extension extendee
 	0,  // [0:15] is the sub-list for field type_name
@@ -1767,17 +1893,17 @@ func file_flame_native_v1_client_proto_init() {
 		(*ToClient_Gone)(nil),
 	}
 	file_flame_native_v1_client_proto_msgTypes[9].OneofWrappers = []any{}
-	file_flame_native_v1_client_proto_msgTypes[13].OneofWrappers = []any{}
-	file_flame_native_v1_client_proto_msgTypes[16].OneofWrappers = []any{}
-	file_flame_native_v1_client_proto_msgTypes[17].OneofWrappers = []any{}
+	file_flame_native_v1_client_proto_msgTypes[15].OneofWrappers = []any{}
 	file_flame_native_v1_client_proto_msgTypes[18].OneofWrappers = []any{}
+	file_flame_native_v1_client_proto_msgTypes[19].OneofWrappers = []any{}
+	file_flame_native_v1_client_proto_msgTypes[20].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_flame_native_v1_client_proto_rawDesc), len(file_flame_native_v1_client_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   24,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

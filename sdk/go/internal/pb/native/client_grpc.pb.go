@@ -18,18 +18,19 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Engine_Attach_FullMethodName     = "/flame.native.v1.Engine/Attach"
-	Engine_Describe_FullMethodName   = "/flame.native.v1.Engine/Describe"
-	Engine_CancelTask_FullMethodName = "/flame.native.v1.Engine/CancelTask"
-	Engine_KeepAlive_FullMethodName  = "/flame.native.v1.Engine/KeepAlive"
-	Engine_Explain_FullMethodName    = "/flame.native.v1.Engine/Explain"
-	Engine_ReadLogs_FullMethodName   = "/flame.native.v1.Engine/ReadLogs"
-	Engine_Drain_FullMethodName      = "/flame.native.v1.Engine/Drain"
-	Engine_Identify_FullMethodName   = "/flame.native.v1.Engine/Identify"
-	Engine_CreateKey_FullMethodName  = "/flame.native.v1.Engine/CreateKey"
-	Engine_ListKeys_FullMethodName   = "/flame.native.v1.Engine/ListKeys"
-	Engine_RevokeKey_FullMethodName  = "/flame.native.v1.Engine/RevokeKey"
-	Engine_Join_FullMethodName       = "/flame.native.v1.Engine/Join"
+	Engine_Attach_FullMethodName        = "/flame.native.v1.Engine/Attach"
+	Engine_Describe_FullMethodName      = "/flame.native.v1.Engine/Describe"
+	Engine_CancelTask_FullMethodName    = "/flame.native.v1.Engine/CancelTask"
+	Engine_WithdrawTasks_FullMethodName = "/flame.native.v1.Engine/WithdrawTasks"
+	Engine_KeepAlive_FullMethodName     = "/flame.native.v1.Engine/KeepAlive"
+	Engine_Explain_FullMethodName       = "/flame.native.v1.Engine/Explain"
+	Engine_ReadLogs_FullMethodName      = "/flame.native.v1.Engine/ReadLogs"
+	Engine_Drain_FullMethodName         = "/flame.native.v1.Engine/Drain"
+	Engine_Identify_FullMethodName      = "/flame.native.v1.Engine/Identify"
+	Engine_CreateKey_FullMethodName     = "/flame.native.v1.Engine/CreateKey"
+	Engine_ListKeys_FullMethodName      = "/flame.native.v1.Engine/ListKeys"
+	Engine_RevokeKey_FullMethodName     = "/flame.native.v1.Engine/RevokeKey"
+	Engine_Join_FullMethodName          = "/flame.native.v1.Engine/Join"
 )
 
 // EngineClient is the client API for Engine service.
@@ -39,6 +40,7 @@ type EngineClient interface {
 	Attach(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[FromClient, ToClient], error)
 	Describe(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*ClusterStatus, error)
 	CancelTask(ctx context.Context, in *TaskName, opts ...grpc.CallOption) (*Empty, error)
+	WithdrawTasks(ctx context.Context, in *WithdrawRequest, opts ...grpc.CallOption) (*Withdrawal, error)
 	KeepAlive(ctx context.Context, in *SessionName, opts ...grpc.CallOption) (*Empty, error)
 	Explain(ctx context.Context, in *SessionName, opts ...grpc.CallOption) (*Explanation, error)
 	ReadLogs(ctx context.Context, in *LogsRequest, opts ...grpc.CallOption) (*LogPage, error)
@@ -85,6 +87,16 @@ func (c *engineClient) CancelTask(ctx context.Context, in *TaskName, opts ...grp
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Empty)
 	err := c.cc.Invoke(ctx, Engine_CancelTask_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *engineClient) WithdrawTasks(ctx context.Context, in *WithdrawRequest, opts ...grpc.CallOption) (*Withdrawal, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Withdrawal)
+	err := c.cc.Invoke(ctx, Engine_WithdrawTasks_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -188,6 +200,7 @@ type EngineServer interface {
 	Attach(grpc.BidiStreamingServer[FromClient, ToClient]) error
 	Describe(context.Context, *Empty) (*ClusterStatus, error)
 	CancelTask(context.Context, *TaskName) (*Empty, error)
+	WithdrawTasks(context.Context, *WithdrawRequest) (*Withdrawal, error)
 	KeepAlive(context.Context, *SessionName) (*Empty, error)
 	Explain(context.Context, *SessionName) (*Explanation, error)
 	ReadLogs(context.Context, *LogsRequest) (*LogPage, error)
@@ -215,6 +228,9 @@ func (UnimplementedEngineServer) Describe(context.Context, *Empty) (*ClusterStat
 }
 func (UnimplementedEngineServer) CancelTask(context.Context, *TaskName) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method CancelTask not implemented")
+}
+func (UnimplementedEngineServer) WithdrawTasks(context.Context, *WithdrawRequest) (*Withdrawal, error) {
+	return nil, status.Error(codes.Unimplemented, "method WithdrawTasks not implemented")
 }
 func (UnimplementedEngineServer) KeepAlive(context.Context, *SessionName) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method KeepAlive not implemented")
@@ -303,6 +319,24 @@ func _Engine_CancelTask_Handler(srv interface{}, ctx context.Context, dec func(i
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(EngineServer).CancelTask(ctx, req.(*TaskName))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Engine_WithdrawTasks_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(WithdrawRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(EngineServer).WithdrawTasks(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Engine_WithdrawTasks_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(EngineServer).WithdrawTasks(ctx, req.(*WithdrawRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -483,6 +517,10 @@ var Engine_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "CancelTask",
 			Handler:    _Engine_CancelTask_Handler,
+		},
+		{
+			MethodName: "WithdrawTasks",
+			Handler:    _Engine_WithdrawTasks_Handler,
 		},
 		{
 			MethodName: "KeepAlive",

@@ -139,6 +139,7 @@ type Enter struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Context       *v1.SessionContext     `protobuf:"bytes,1,opt,name=context,proto3" json:"context,omitempty"`
 	Concurrency   uint32                 `protobuf:"varint,2,opt,name=concurrency,proto3" json:"concurrency,omitempty"`
+	IsLease       bool                   `protobuf:"varint,3,opt,name=is_lease,json=isLease,proto3" json:"is_lease,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -185,6 +186,13 @@ func (x *Enter) GetConcurrency() uint32 {
 		return x.Concurrency
 	}
 	return 0
+}
+
+func (x *Enter) GetIsLease() bool {
+	if x != nil {
+		return x.IsLease
+	}
+	return false
 }
 
 type Work struct {
@@ -456,10 +464,11 @@ const file_flame_native_v1_instance_proto_rawDesc = "" +
 	"\x04work\x18\x02 \x01(\v2\x15.flame.native.v1.WorkH\x00R\x04work\x12\x1e\n" +
 	"\tinterrupt\x18\x03 \x01(\x04H\x00R\tinterrupt\x12.\n" +
 	"\x05leave\x18\x04 \x01(\v2\x16.flame.native.v1.EmptyH\x00R\x05leaveB\t\n" +
-	"\amessage\"]\n" +
+	"\amessage\"x\n" +
 	"\x05Enter\x122\n" +
 	"\acontext\x18\x01 \x01(\v2\x18.flame.v1.SessionContextR\acontext\x12 \n" +
-	"\vconcurrency\x18\x02 \x01(\rR\vconcurrency\"M\n" +
+	"\vconcurrency\x18\x02 \x01(\rR\vconcurrency\x12\x19\n" +
+	"\bis_lease\x18\x03 \x01(\bR\aisLease\"M\n" +
 	"\x04Work\x12\x1d\n" +
 	"\n" +
 	"first_turn\x18\x01 \x01(\x04R\tfirstTurn\x12&\n" +

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
+from flamepy._pickling.reader import Substitutes
 from flamepy.core._cache.transport import Part
 from flamepy.core._cache.values import ATOMS
 
@@ -42,10 +43,10 @@ class Base:
         # Of two threads that decode at once, both return the first's value.
         return self._decoded.setdefault(None, self._part.decode())
 
-    def private(self) -> Any:
+    def private(self, substitutes: Substitutes | None = None) -> Any:
         if self._decoded and type(self._decoded[None]) in ATOMS:
             return self._decoded[None]
-        value = self._part.decode()
+        value = self._part.decode_private(substitutes)
         return self._decoded.setdefault(None, value) if type(value) in ATOMS else value
 
 
@@ -83,10 +84,12 @@ class Object:
     # What each deserializer made of this version.
     materialized: dict[Any, Any] = field(default_factory=dict)
     size: int = field(default=0, compare=False)
+    # The identity that read it. Another tenant's object may have the same key and version.
+    reader: object = field(default=None, compare=False, repr=False)
 
-    def private_base(self) -> Any:
+    def private_base(self, substitutes: Substitutes | None = None) -> Any:
         base = vars(self)["data"]
-        return base.private() if isinstance(base, Base) else base
+        return base.private(substitutes) if isinstance(base, Base) else base
 
 
 class HeldObjects(MutableMapping[Address, Object]):

@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+from flamepy.core._cache import frames
+
 _PREFIX = b"flame.cache."
 _LOGICAL_TYPE = _PREFIX + b"logical_type"
 
@@ -14,14 +16,19 @@ def is_instance(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def encode(value: Any) -> memoryview | None:
-    """An Arrow IPC stream whose schema names the value's type, or None for a value that is not tabular."""
-    logical_type, table = _as_arrow(value)
+def encode(value: Any, may_convert: bool) -> memoryview | None:
+    """An Arrow IPC stream whose schema names the value's type, or None if it would not come back equal.
+
+    With `may_convert`, a lazy frame is collected, and an object with `to_arrow()` becomes its table.
+    """
+    logical_type, table = _as_arrow(value, may_convert)
     if is_instance(table, "pyarrow", "RecordBatch"):
         batches = [table]
     elif is_instance(table, "pyarrow", "Table"):
         batches = table.to_batches()
     else:
+        return None
+    if not table.num_columns or any(key.startswith(_PREFIX) for key in table.schema.metadata or ()):
         return None
     import pyarrow
 
@@ -54,7 +61,7 @@ def decode(file: memoryview) -> Any:
     )
     try:
         if logical_type == b"pandas.dataframe":
-            return table.to_pandas()
+            return frames.to_pandas(table)
         if logical_type == b"polars.dataframe":
             import polars
 
@@ -64,28 +71,17 @@ def decode(file: memoryview) -> Any:
     return table
 
 
-def _as_arrow(value: Any) -> tuple[bytes, Any]:
+def _as_arrow(value: Any, may_convert: bool) -> tuple[bytes, Any]:
     if is_instance(value, "pyarrow", "Table"):
         return b"pyarrow.table", value
     if is_instance(value, "pyarrow", "RecordBatch"):
         return b"pyarrow.record_batch", value
-    # A subclass would come back as a plain frame, so it is pickled.
-    if type(value) is getattr(sys.modules.get("pandas"), "DataFrame", None):
-        return b"pandas.dataframe", _from_pandas(value)
-    if is_instance(value, "polars", "LazyFrame"):
+    if is_instance(value, "pandas", "DataFrame"):
+        return b"pandas.dataframe", frames.from_pandas(value)
+    if may_convert and is_instance(value, "polars", "LazyFrame"):
         return b"polars.dataframe", value.collect().to_arrow()
     if is_instance(value, "polars", "DataFrame"):
-        return b"polars.dataframe", value.to_arrow()
-    if callable(getattr(type(value), "to_arrow", None)):
+        return b"polars.dataframe", frames.from_polars(value)
+    if may_convert and callable(getattr(type(value), "to_arrow", None)):
         return b"dataset", value.to_arrow()
     return b"", None
-
-
-def _from_pandas(frame: Any) -> Any:
-    """None for a frame that Arrow cannot hold, such as one with mixed objects or repeated column names."""
-    import pyarrow
-
-    try:
-        return pyarrow.Table.from_pandas(frame)
-    except (pyarrow.ArrowException, TypeError, ValueError, OverflowError):
-        return None

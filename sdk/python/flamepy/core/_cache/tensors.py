@@ -49,7 +49,7 @@ def encode(array: Any, marker: bytes) -> list[bytes | memoryview]:
 
 
 def decode(message: memoryview) -> Any:
-    """A read-only array over the message's own memory, unless another writer left that misaligned."""
+    """An array over the message's own memory, unless another writer left that misaligned."""
     import numpy
 
     if message[:4] == _CONTINUATION:
@@ -66,7 +66,7 @@ def decode(message: memoryview) -> Any:
     array = numpy.ndarray(shape, dtype, numpy.frombuffer(body, "u1"), strides=strides or None)
     if not array.flags.aligned:
         array = array.copy(order="K")
-        array.flags.writeable = False
+        array.flags.writeable = not message.readonly
     return array
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from flamepy import _native
+from flamepy import _identity, _native
+from flamepy._identity import Identity
+from flamepy._pickling.reader import Substitutes
 from flamepy.core._cache import tables, values
 from flamepy.core._cache.errors import cache_error
 from flamepy.core._cache.reference import ObjectRef
@@ -22,14 +23,25 @@ class Part(NamedTuple):
     is_patch: bool
     is_table: bool
     data: bytes | memoryview
+    # What a large part's data lies in.
+    memory: _native.Memory | None = None
 
     def decode(self) -> Any:
         return tables.decode(memoryview(self.data)) if self.is_table else values.decode(self.data)
 
+    def decode_private(self, substitutes: Substitutes | None = None) -> Any:
+        """A value that can be written to, with no effect on any other. A large array is still not copied."""
+        if not self.is_table and values.is_tensor(self.data):
+            own = _view(self.memory.private()) if self.memory else memoryview(bytearray(self.data))
+            return values.decode(own)
+        if not self.is_table and substitutes:
+            return values.decode(self.data, substitutes)
+        return self.decode()
+
 
 def default_endpoint() -> str:
     """The configured node, else the cluster's, which starts the local cluster if none is configured."""
-    endpoint = os.environ.get("FLAME_CACHE_ENDPOINT") or _endpoint_in_file(os.environ.get("FLAME_HOME"))
+    endpoint = identity().settings.cache_endpoint
     if not endpoint:
         from flamepy.core.client import ConnectionInstance
 
@@ -56,34 +68,20 @@ def put_file(endpoint: str, key: str, path: str | os.PathLike[str]) -> ObjectRef
 
 def get(endpoint: str, key: str, held: int) -> list[Part]:
     """What a holder of that version lacks: nothing, only patches, or the base and every patch."""
-    return [
-        Part(version, is_patch, is_table, data if isinstance(data, bytes) else _view(data))
-        for version, is_patch, is_table, data in _call(_client().get, endpoint, key, held)
-    ]
+    return [_part(*fields) for fields in _call(_client().get, endpoint, key, held)]
 
 
 def delete(endpoint: str, key: str) -> None:
     _call(_client().delete, endpoint, key)
 
 
-@functools.cache
-def _endpoint_in_file(home: str | None) -> str | None:
-    """The file is read once for each home."""
-    endpoint: str | None = _call(_native.client_config)["cache_endpoint"]
-    return endpoint
+def identity() -> Identity:
+    """Whose objects this thread's calls reach."""
+    return _call(_identity.current)
 
 
 def _client() -> _native.Cache:
-    """The key follows its variable, as the endpoint does."""
-    return _client_with(os.environ.get("FLAME_API_KEY"))
-
-
-@functools.lru_cache(maxsize=1)
-def _client_with(key: str | None) -> _native.Cache:
-    return _call(_native.Cache)
-
-
-os.register_at_fork(after_in_child=_client_with.cache_clear)
+    return identity().cache()
 
 
 def _call(function: Callable[..., _Result], *arguments: object) -> _Result:
@@ -93,10 +91,16 @@ def _call(function: Callable[..., _Result], *arguments: object) -> _Result:
         raise cache_error(*error.args) from None
 
 
-def _view(memory: _native.Memory) -> memoryview:
+def _part(version: int, is_patch: bool, is_table: bool, data: bytes | _native.Memory) -> Part:
+    if isinstance(data, bytes):
+        return Part(version, is_patch, is_table, data)
+    return Part(version, is_patch, is_table, _view(data).toreadonly(), data)
+
+
+def _view(memory: _native.Memory | _native.PrivateMemory) -> memoryview:
     """The bytes where they lie. The view keeps its exporter alive, and the exporter keeps `memory`."""
     import ctypes
 
     exporter: Any = (ctypes.c_ubyte * memory.size).from_address(memory.address)
     exporter.owner = memory
-    return memoryview(exporter).cast("B").toreadonly()
+    return memoryview(exporter).cast("B")

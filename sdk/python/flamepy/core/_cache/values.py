@@ -7,6 +7,7 @@ import sys
 from types import SimpleNamespace
 from typing import Any
 
+from flamepy._pickling.reader import Substitutes, loads
 from flamepy.core._cache import tables, tensors
 from flamepy.core._cache.tables import is_instance
 
@@ -21,29 +22,37 @@ ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 def encode(value: Any) -> list[bytes | memoryview]:
     """Pieces to be joined. Large ones are the value's own memory, not copies."""
     if type(value) in ATOMS:
-        return _pickled(pickle.Pickler, value)
-    if type(value) is getattr(sys.modules.get("numpy"), "ndarray", None) and tensors.is_plain(value):
+        return _pickled_atom(value)
+    if is_plain_array(value):
         return tensors.encode(value, _TENSOR)
-    if is_instance(value, "pyarrow", "Table"):
+    if is_instance(value, "pyarrow", "Table") and value.num_columns:
         return [_TABLE, _arrow_stream(value)]
-    if is_instance(value, "pyarrow", "RecordBatch"):
+    if is_instance(value, "pyarrow", "RecordBatch") and value.num_columns:
         return [_BATCH, _arrow_stream(value)]
     if is_instance(value, "pyarrow", "Array"):
         return [_ARRAY, _arrow_stream(sys.modules["pyarrow"].record_batch([value], names=["data"]))]
-    import cloudpickle
+    from flamepy._pickling.writer import pickled
 
-    return _pickled(cloudpickle.Pickler, value)
+    return [_PICKLE, *pickled(value)]
 
 
-def decode(data: bytes | memoryview) -> Any:
+def is_plain_array(value: Any) -> bool:
+    return type(value) is getattr(sys.modules.get("numpy"), "ndarray", None) and tensors.is_plain(value)
+
+
+def is_tensor(data: bytes | memoryview) -> bool:
+    return data[:_MARKER_SIZE] == _TENSOR
+
+
+def decode(data: bytes | memoryview, substitutes: Substitutes | None = None) -> Any:
     """Arrays and tables are read in place, and keep `data` alive."""
     marker, rest = bytes(data[:_MARKER_SIZE]), memoryview(data)[_MARKER_SIZE:]
     if marker == _PICKLE:
-        return pickle.loads(rest)
+        return loads(rest, substitutes)
     if marker == _TENSOR:
         return tensors.decode(rest)
     if marker not in (_TABLE, _ARRAY, _BATCH):
-        return pickle.loads(data)
+        return loads(data, substitutes)
     import pyarrow
 
     reader = pyarrow.ipc.open_stream(pyarrow.py_buffer(rest))
@@ -53,11 +62,11 @@ def decode(data: bytes | memoryview) -> Any:
     return batch if marker == _BATCH else batch.column(0)
 
 
-def _pickled(pickler: Any, value: Any) -> list[bytes | memoryview]:
-    # A pickler hands large buffers to its file as they are, so collecting the writes copies nothing.
+def _pickled_atom(value: Any) -> list[bytes | memoryview]:
+    # A pickler hands large bytes to its file as they are, so collecting the writes copies nothing.
     written: list[Any] = [_PICKLE]
-    pickler(SimpleNamespace(write=written.append), _PROTOCOL).dump(value)
-    return [piece.raw() if isinstance(piece, pickle.PickleBuffer) else piece for piece in written]
+    pickle.Pickler(SimpleNamespace(write=written.append), _PROTOCOL).dump(value)
+    return written
 
 
 def _arrow_stream(table: Any) -> memoryview:

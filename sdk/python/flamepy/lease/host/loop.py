@@ -1,8 +1,7 @@
 """The instance's main thread: calls in turn, with one event loop that keeps running between them.
 
-Other services stop their loop while they wait for a task. An app's connections and background work
-must live on, so here a second thread does the waiting. Plain `def` code runs outside the loop, and
-is free to start one of its own.
+An app's connections and background work must live on, so a second thread does the waiting. Plain `def`
+code runs outside the loop, and is free to start one of its own.
 """
 
 import asyncio
@@ -13,9 +12,11 @@ import sys
 import threading
 import traceback
 from collections.abc import Awaitable, Callable
+from types import FrameType
 from typing import Any, Protocol
 
-from flamepy._failures import describe, message_of, traceback_of
+from flamepy._failures import describe, summary_of, traceback_of
+from flamepy._importing import is_importing
 from flamepy._instance import ENTER, LEAVE, TASK, Instance, TaskInterrupted
 
 # Seconds between looks at whether the running call has been cancelled.
@@ -153,10 +154,13 @@ class Loop:
             self._stoppable = 0
             self._stopping = self._loop.create_task(stop(self._job))
 
-    def _on_signal(self, *_: object) -> None:
+    def _on_signal(self, _: int, frame: FrameType | None) -> None:
         """Stops code that `_cancel` cannot reach: a plain function, or a coroutine that blocks the loop."""
         task = self._stoppable
         if not task or os.getpid() != self._pid or self._native.interrupted() != task:
+            return
+        # No process replaces a lease's, so an import is left to finish. `_watch` sends the signal again.
+        if is_importing(frame, Loop.serve.__code__):
             return
         is_blocking = self._job and getattr(self._job.get_coro(), "cr_running", False)
         if not self._is_awaiting or (is_blocking and self._overdue == task):
@@ -187,4 +191,4 @@ async def _run_hook(service: Service, name: str) -> None:
 
 
 def _summary(error: BaseException) -> str:
-    return f"{type(error).__name__}: {message_of(error)}".removesuffix(": ")
+    return f"{type(error).__name__}: {summary_of(error)}".removesuffix(": ")

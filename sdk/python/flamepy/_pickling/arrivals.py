@@ -1,0 +1,133 @@
+"""The functions and classes of one pickle. These methods stand in for cloudpickle's own as it is read."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from types import FunctionType, resolve_bases
+from typing import Any
+
+from cloudpickle import cloudpickle
+
+from flamepy._notices import tell
+from flamepy._pickling import definitions, scripts
+from flamepy._pickling.scripts import SCRIPT_MARK, STAMPS_MARK, Offer, Script
+
+_SETTINGS = (bool, int, float, str, type(None))
+
+
+class Arrivals:
+    def __init__(self) -> None:
+        self._offers: defaultdict[Script, dict[str, Offer]] = defaultdict(dict)
+        self._bound: defaultdict[Script, set[str]] = defaultdict(set)
+
+    def substitute_for(self, name: str) -> Callable[..., Any] | None:
+        if name == "_function_setstate":
+            return self._fill_function
+        return _SUBSTITUTES.get(name)
+
+    def finish(self) -> None:
+        for script, offers in self._offers.items():
+            script.take(offers, self._bound[script])
+
+    def abandon(self) -> None:
+        """The pickle could not be read to its end, so the values that it bound may be half built."""
+        for script, names in self._bound.items():
+            for name in names:
+                script.variables.pop(name, None)
+
+    def _fill_function(self, function: FunctionType, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
+        attributes, slots = state
+        variables = slots["__globals__"]
+        stamps = variables.pop(STAMPS_MARK, {})
+        script = scripts.holding(function.__globals__)
+        if script and not script.is_own:
+            for name, value in variables.items():
+                self._offer(script, name, Offer(value, stamps.get(name)))
+            slots["__globals__"] = {}
+        if not definitions.is_settled(function):
+            cloudpickle._function_setstate(function, state)
+            definitions.complete(function, attributes)
+
+    def _offer(self, script: Script, name: str, offer: Offer) -> None:
+        self._offers[script][name] = offer
+        # The rest of the pickle may run this function, as it does a `__setstate__`.
+        if name not in script.variables:
+            script.variables[name] = offer.value
+            self._bound[script].add(name)
+
+
+def _make_function(code: Any, variables: dict[str, Any], name: str | None, *rest: Any) -> Any:
+    if script := scripts.hosted(variables.get(SCRIPT_MARK)):
+        for key in variables.keys() - {SCRIPT_MARK}:
+            if script.variables.get(key) is None:
+                script.variables[key] = variables[key]
+        variables = script.variables
+    if not (name and name.startswith(definitions.FUNCTION_MARK)):
+        return cloudpickle._make_function(code, variables, name, *rest)
+    _, definition_id, token = name.split(":", 2)
+    return definitions.make(definition_id, token, cloudpickle._make_function, code, variables, None, *rest)
+
+
+def _make_class(*args: Any) -> Any:
+    return _make_type(_build_class, args)
+
+
+def _make_enum(*args: Any) -> Any:
+    return _make_type(cloudpickle._make_skeleton_enum, args)
+
+
+def _make_type(build: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    *_, definition_id, extra = args
+    if definition_id is None:
+        return build(*args)
+    return definitions.make(definition_id, (extra or {}).get(SCRIPT_MARK), build, *args)
+
+
+def _build_class(metaclass: type, name: str, bases: tuple[Any, ...], *rest: Any) -> Any:
+    with _without_subclass_hooks(bases):
+        return cloudpickle._make_skeleton_class(metaclass, name, bases, *rest)
+
+
+@contextlib.contextmanager
+def _without_subclass_hooks(bases: tuple[Any, ...]) -> Iterator[None]:
+    """A script's `__init_subclass__` ran where the class was defined. Here it would find an empty class."""
+    ancestors = {ancestor for base in resolve_bases(bases) for ancestor in base.__mro__}
+    hooked = [it for it in ancestors if "__init_subclass__" in vars(it) and definitions.origin_of(it)]
+    hooks = [vars(ancestor)["__init_subclass__"] for ancestor in hooked]
+    for ancestor in hooked:
+        type.__delattr__(ancestor, "__init_subclass__")
+    try:
+        yield
+    finally:
+        for ancestor, hook in zip(hooked, hooks, strict=True):
+            type.__setattr__(ancestor, "__init_subclass__", hook)
+
+
+def _fill_class(kind: type, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
+    if not definitions.is_settled(kind):
+        cloudpickle._class_setstate(kind, state)
+        definitions.complete(kind, state[0])
+    elif scripts.is_hosting() and (origin := definitions.origin_of(kind)):
+        _tell_of_changes(kind, origin, state[0])
+
+
+def _tell_of_changes(kind: type, origin: definitions.Origin, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        first = (origin.attributes or {}).get(name, value)
+        is_setting = type(value) in _SETTINGS and type(first) in _SETTINGS and not name.startswith("_")
+        if is_setting and repr(value) != repr(first) and name not in origin.told_of:
+            origin.told_of.add(name)
+            tell(
+                f"the caller has changed {kind.__name__}.{name} since this process got the class, and the "
+                "change is not seen here; pass the value as an argument, or make a new service or Executor"
+            )
+
+
+_SUBSTITUTES: dict[str, Callable[..., Any]] = {
+    "_make_function": _make_function,
+    "_make_skeleton_class": _make_class,
+    "_make_skeleton_enum": _make_enum,
+    "_class_setstate": _fill_class,
+}

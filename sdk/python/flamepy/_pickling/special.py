@@ -1,0 +1,86 @@
+"""Objects that the usual pickling gets wrong, by the name of their type. No library is imported for them."""
+
+from __future__ import annotations
+
+import dataclasses
+import sys
+import typing
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from flamepy._pickling import decorated, definitions
+
+# Each library's shared generator, which `from random import random` and its twins are bound to.
+_SHARED_GENERATORS = {"random": "_inst", "numpy.random.mtrand": "_rand", "torch": "default_generator"}
+
+
+class Deferred:
+    """Unpickles as the result of a call."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self._call = function, args
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._call
+
+
+def _by_name(module: str, name: str) -> tuple[Any, ...]:
+    return getattr, (Deferred(import_module, module), name)
+
+
+def is_random_generator(value: Any) -> bool:
+    """For a value that `reduce_generator` was given."""
+    return type(value).__module__.partition(".")[0] in ("random", "numpy", "torch")
+
+
+def reduce_generator(generator: Any) -> Any:
+    """A copy of the shared generator would give every process the same numbers."""
+    for module, name in _SHARED_GENERATORS.items():
+        if generator is getattr(sys.modules.get(module), name, None):
+            return _by_name(module, name)
+    return NotImplemented
+
+
+def _reduce_array(array: Any) -> Any:
+    """Protocol 5 would make a read-only view, as pandas gives, arrive read-only though it is a copy."""
+    return array.__reduce__() if not array.flags.writeable else NotImplemented
+
+
+def _reduce_cached(wrapper: Any) -> Any:
+    return decorated.reduce_cached(wrapper) if definitions.is_sent_by_value(wrapper) else NotImplemented
+
+
+def _reduce_new_type(alias: Any) -> Any:
+    if not definitions.is_sent_by_value(alias):
+        return NotImplemented
+    return typing.NewType, (alias.__name__, alias.__supertype__), vars(alias)
+
+
+def _reduce_type_alias(alias: Any) -> Any:
+    if not definitions.is_sent_by_value(alias):
+        return NotImplemented
+    return _type_alias, (type(alias), alias.__name__, alias.__value__, alias.__type_params__)
+
+
+def _type_alias(kind: Any, name: str, value: Any, parameters: tuple[Any, ...]) -> Any:
+    return kind(name, value, type_params=parameters)
+
+
+def _reduce_missing(value: Any) -> Any:
+    """A field with no default is known by this very object."""
+    return _by_name("dataclasses", "MISSING") if value is dataclasses.MISSING else NotImplemented
+
+
+# By a type's name: its module, and what reduces its objects.
+REDUCERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "ndarray": ("numpy", _reduce_array),
+    "_lru_cache_wrapper": ("functools", _reduce_cached),
+    "cached_property": ("functools", decorated.reduce_cached_property),
+    "singledispatchmethod": ("functools", decorated.reduce_dispatching_method),
+    "NewType": ("typing", _reduce_new_type),
+    "TypeAliasType": ("typing", _reduce_type_alias),
+    "_MISSING_TYPE": ("dataclasses", _reduce_missing),
+    "SystemRandom": ("random", lambda generator: (type(generator), ())),
+}
+GENERATOR_TYPES = frozenset({"Random", "RandomState", "Generator"})
