@@ -5,7 +5,6 @@ import os
 import sys
 import tarfile
 import threading
-import zipfile
 from pathlib import Path
 
 import flamepy
@@ -14,27 +13,9 @@ from flamepy import FlameError
 from flamepy.runner import Runner, storage
 from flamepy.runner._packing import Project
 from flamepy.util import short_name
+from runner.projects import make_wheel, write
 
 OWN_VERSION = f"3.{sys.version_info.minor}"
-
-
-def write(root, files):
-    for name, text in files.items():
-        (root / name).parent.mkdir(parents=True, exist_ok=True)
-        (root / name).write_text(text)
-
-
-def make_wheel(directory):
-    """A dependency that needs no index."""
-    path = directory / "tiny-1.0-py3-none-any.whl"
-    with zipfile.ZipFile(path, "w") as wheel:
-        wheel.writestr("tiny.py", "ANSWER = 42")
-        wheel.writestr("tiny-1.0.dist-info/METADATA", "Metadata-Version: 2.1\nName: tiny\nVersion: 1.0\n")
-        wheel.writestr(
-            "tiny-1.0.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
-        )
-        wheel.writestr("tiny-1.0.dist-info/RECORD", "")
-    return f'tiny @ {path.as_uri()} ; python_version >= "3"'
 
 
 def test_an_archive_holds_what_is_not_excluded_and_is_reproducible(project, tmp_path):
@@ -51,20 +32,21 @@ def test_an_archive_holds_what_is_not_excluded_and_is_reproducible(project, tmp_
     first = pack("first")
     os.utime(project / "a.py", (0, 12345))
     assert pack("second") == first
+    generated = ["pyproject.toml", ".flame-requirements.txt"]
     with tarfile.open(tmp_path / "first") as archive:
-        assert sorted(archive.getnames()) == sorted([*kept, "lib", "lib/dist", "link", "pyproject.toml"])
+        assert sorted(archive.getnames()) == sorted([*kept, "lib", "lib/dist", "link", *generated])
         assert archive.getmember("link").linkname == "lib"
-        assert b'dependencies = ["a", "b"]' in archive.extractfile("pyproject.toml").read()
+        assert archive.extractfile(".flame-requirements.txt").read() == b"a\nb\n"
 
 
 def test_an_edit_is_noticed_where_timestamps_are_too_coarse_to_show_it(project, tmp_path, monkeypatch):
     write(project, {"edited.py": "VALUE = 1", "same.py": ""})
-    frozen = {str(path): os.lstat(path) for path in project.iterdir()}
+    frozen = {str(path): os.stat(path) for path in project.iterdir()}
     packed = Project(project)
     packed.pack(tmp_path / "archive", "app", [])
     write(project, {"edited.py": "VALUE = 2"})
     with monkeypatch.context() as patch:
-        patch.setattr(os, "lstat", frozen.__getitem__)
+        patch.setattr(os, "stat", lambda path, **_: frozen[path])
         edits = packed.edited_sources()
     assert edits == {"edited.py": b"VALUE = 2"}
 
@@ -105,7 +87,8 @@ def test_a_huge_directory_is_refused_with_its_largest_entries(cluster, project):
     os.truncate(project / "checkpoints/last.pt", 3 << 30)
     os.truncate(project / "video.mp4", 100 << 20)
     with pytest.raises(
-        FlameError, match=r"(?s)too large.*3072.0 MiB  checkpoints\n +100.0 MiB  video.mp4.*excludes"
+        FlameError,
+        match=r"(?s)too large.*3072.0 MiB  checkpoints\n +100.0 MiB  video.mp4.*flameignore.*excludes",
     ):
         Runner("huge")
     assert flamepy.get_application("huge") is None
@@ -132,7 +115,7 @@ def test_a_package_is_installed_once_and_leaves_nothing_behind(cluster, project,
     assert [name for name, *_ in run()] == ["later"]
 
 
-def test_a_project_is_built_and_installed(cluster, project):
+def test_a_project_is_built_and_installed(cluster, project, tmp_path):
     settings = '[project]\nname = "mine"\nversion = "1.2"\n'
     write(project, {"pyproject.toml": settings, "src/mine/__init__.py": "NAME = 'mine'"})
 
@@ -140,11 +123,12 @@ def test_a_project_is_built_and_installed(cluster, project):
         import importlib.metadata
 
         import mine
+        import tiny
 
-        return mine.NAME, importlib.metadata.version("mine")
+        return mine.NAME, importlib.metadata.version("mine"), tiny.ANSWER
 
-    with Runner("project", dependencies=["not a requirement"]) as runner:
-        assert runner.service(installed)().get() == ("mine", "1.2")
+    with Runner("project", dependencies=[make_wheel(tmp_path)]) as runner:
+        assert runner.service(installed)().get() == ("mine", "1.2", 42)
 
 
 @pytest.mark.parametrize(

@@ -274,7 +274,7 @@ def test_forked_instances_have_their_own_seeds_environment_directory_and_threads
     first, second = json.loads(done.stdout)
     assert first["template"] == second["template"]
     assert not set(first["own"]) & set(second["own"])
-    assert (second["mark"], second["files"]) == (None, [])
+    assert (second["mark"], second["files"]) == (None, ["main.py"])
     assert first["threads"] == [1, 1]
     assert second["threads"] == [2, min(2, len(os.sched_getaffinity(0)))]
 

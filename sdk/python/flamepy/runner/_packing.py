@@ -1,5 +1,6 @@
 """Packing a directory for workers. The same files always give the same bytes, which name the package."""
 
+import codecs
 import fnmatch
 import gzip
 import hashlib
@@ -8,19 +9,23 @@ import json
 import os
 import re
 import stat
+import sys
 import tarfile
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from flamepy._native import NativeError, list_project
+from flamepy._shipped import ADDED_SETTINGS_MARK, GENERATED_FILES, SETTINGS_FILE
 from flamepy.core.types import FlameError, FlameErrorCode
+from flamepy.runner._requirements import requirement_files
 
 _ALWAYS_EXCLUDED = (
     *(".venv", "venv", ".tox", "node_modules", ".git", ".DS_Store", "*.egg-info"),
     *("__pycache__", ".pytest_cache", ".ruff_cache", ".mypy_cache", "*.pyc", "*.pyo"),
 )
-_SETTINGS = "pyproject.toml"
+_EXCLUDED_AT_THE_ROOT = ("dist", *GENERATED_FILES)
 # The sources are on the tasks' path as they are, and setuptools refuses to choose among several.
 _NO_MODULES = "[tool.setuptools]\npy-modules = []\n"
 _LIMIT_VARIABLE = "FLAME_PACKAGE_MAX_MB"
@@ -37,9 +42,10 @@ class Project:
     def __init__(self, root: Path, excludes: Iterable[str] = ()) -> None:
         self.root = root
         patterns = [pattern.removeprefix("./").rstrip("/") for pattern in (*_ALWAYS_EXCLUDED, *excludes)]
-        self._is_excluded = re.compile("|".join(map(fnmatch.translate, patterns))).match
+        self._matches_a_pattern = re.compile("|".join(map(fnmatch.translate, patterns))).match
         self._recent_since = time.time_ns() - _RECENT_NS
-        self._entries = dict(self._walk())
+        listed, self._note = self._list()
+        self._entries = self._statuses(listed)
         # Of the Python files whose timestamps are too recent to go by, as they were packed.
         self._digests: dict[str, bytes] = {}
 
@@ -47,24 +53,29 @@ class Project:
         return relative == "." or (relative in self._entries and (self.root / relative).is_dir())
 
     def pack(self, archive: Path, name: str, dependencies: Sequence[str]) -> None:
+        if self._note:
+            print(f"flame: {self._note}", file=sys.stderr)
         self._check_size()
-        settings = self._completed_settings(name, dependencies)
+        generated = requirement_files(self.root, self._entries, self._is_project(), dependencies)
+        if settings := self._added_settings(name):
+            generated[SETTINGS_FILE] = self._read(SETTINGS_FILE) + ADDED_SETTINGS_MARK + settings.encode()
         with (
             open(archive, "wb") as file,
             gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0) as zipped,
             tarfile.open(fileobj=zipped, mode="w") as tar,
         ):
             for relative, status in self._entries.items():
-                if not (settings and relative == _SETTINGS):
+                if relative not in generated:
                     self._add(tar, relative, status)
-            if settings:
-                entry = tarfile.TarInfo(_SETTINGS)
-                entry.size = len(settings)
-                tar.addfile(entry, io.BytesIO(settings))
+            for relative, content in generated.items():
+                entry = tarfile.TarInfo(relative)
+                entry.size = len(content)
+                tar.addfile(entry, io.BytesIO(content))
 
     def edited_sources(self) -> dict[str, bytes | None]:
         """The Python files that differ from those packed, by relative path. None is for a deleted one."""
-        now = dict(self._walk())
+        listed, _ = self._list()
+        now = self._statuses((relative, kind) for relative, kind in listed if relative.endswith(".py"))
         edits: dict[str, bytes | None] = {
             relative: None
             for relative, status in self._entries.items()
@@ -80,36 +91,52 @@ class Project:
                     edits[relative] = source
         return edits
 
-    def _completed_settings(self, name: str, dependencies: Sequence[str]) -> bytes | None:
-        """A pyproject.toml for the archive, if the directory cannot be installed as it is."""
-        own = self._read(_SETTINGS)
-        if (
+    def _has_build_settings(self) -> bool:
+        return (
             "setup.py" in self._entries
             or _has_table(self._read("setup.cfg"), "metadata|options")
-            or _has_table(own, r"build-system|tool\.poetry|tool\.setuptools")
-        ):
+            or _has_table(self._read(SETTINGS_FILE), r"build-system|tool\.poetry|tool\.setuptools")
+        )
+
+    def _is_project(self) -> bool:
+        return self._has_build_settings() or _has_table(self._read(SETTINGS_FILE), "project")
+
+    def _added_settings(self, name: str) -> str | None:
+        """What pyproject.toml lacks, if the directory cannot be installed as it is."""
+        if not self._is_project():
+            return _generated_project(name)
+        if self._has_build_settings() or self.has_directory("src"):
             return None
-        if not _has_table(own, "project"):
-            return own + b"\n" + _generated_project(name, dependencies).encode()
-        return None if self.has_directory("src") else own + b"\n" + _NO_MODULES.encode()
+        return _NO_MODULES
 
     def _read(self, relative: str) -> bytes:
         path = self.root / relative
         return path.read_bytes() if relative in self._entries and path.is_file() else b""
 
-    def _walk(self, prefix: str = "") -> Iterator[tuple[str, os.stat_result]]:
-        for name in sorted(os.listdir(self.root / prefix)):
-            relative = prefix + name
-            if relative == "dist" or self._is_excluded(name) or self._is_excluded(relative):
-                continue
+    def _list(self) -> tuple[Sequence[tuple[str, str]], str | None]:
+        try:
+            return list_project(self.root, self._is_excluded)
+        except NativeError as error:
+            reason, message = error.args[:2]
+            raise FlameError(
+                FlameErrorCode.INVALID_CONFIG, f"cannot pack {self.root}: {message}", reason
+            ) from None
+
+    def _is_excluded(self, relative: str) -> bool:
+        if relative in _EXCLUDED_AT_THE_ROOT:
+            return True
+        name = relative.rpartition("/")[2]
+        return bool(self._matches_a_pattern(name) or self._matches_a_pattern(relative))
+
+    def _statuses(self, listed: Iterable[tuple[str, str]]) -> dict[str, os.stat_result]:
+        """A link that is packed as what it points to has the status of that."""
+        statuses = {}
+        for relative, kind in listed:
             try:
-                status = os.lstat(f"{self.root}/{relative}")
+                statuses[relative] = os.stat(f"{self.root}/{relative}", follow_symlinks=kind != "link")
             except FileNotFoundError:
                 continue
-            if stat.S_IFMT(status.st_mode) in (stat.S_IFREG, stat.S_IFLNK, stat.S_IFDIR):
-                yield relative, status
-            if stat.S_ISDIR(status.st_mode):
-                yield from self._walk(f"{relative}/")
+        return statuses
 
     def _add(self, tar: tarfile.TarFile, relative: str, status: os.stat_result) -> None:
         entry = tarfile.TarInfo(relative)
@@ -144,8 +171,8 @@ class Project:
             FlameErrorCode.INVALID_CONFIG,
             f"{self.root} is too large to send to the workers: {sizes.total() / 2**20:.0f} MiB, "
             f"over the limit of {limit} MiB. Its largest entries are{largest}\n"
-            "Run from a directory that holds only the code, list these under `package.excludes` "
-            f"in flame.yaml, or raise {_LIMIT_VARIABLE}",
+            "Run from a directory that holds only the code, list these in .flameignore "
+            f"or under `package.excludes` in flame.yaml, or raise {_LIMIT_VARIABLE}",
         )
 
 
@@ -159,11 +186,12 @@ def _version(status: os.stat_result | None) -> tuple[int, int, int] | None:
 
 def _has_table(settings: bytes, names: str) -> bool:
     """By its header or a dotted key. Python 3.10 has no TOML parser."""
+    settings = settings.removeprefix(codecs.BOM_UTF8)
     return re.search(rf"(?m)^\s*(\[+\s*({names})\s*[.\]]|({names})\.)".encode(), settings) is not None
 
 
-def _generated_project(name: str, dependencies: Sequence[str]) -> str:
-    # JSON's strings and arrays are also TOML's.
+def _generated_project(name: str) -> str:
+    # JSON's strings are also TOML's.
     return f"""\
 [build-system]
 requires = ["setuptools"]
@@ -173,6 +201,6 @@ build-backend = "setuptools.build_meta"
 name = {json.dumps(name.strip("._-") or "runner")}
 version = "0.1.0"
 requires-python = ">=3.9"
-dependencies = {json.dumps(sorted(dependencies), ensure_ascii=False)}
+dependencies = []
 
 {_NO_MODULES}"""

@@ -15,6 +15,7 @@ from typing import Any
 
 from flamepy import _native
 from flamepy._notices import tell
+from flamepy._shipped import copy_shipped_files
 from flamepy.runner import _interpreter
 from flamepy.runner._environment import Environment, adopt
 
@@ -87,6 +88,11 @@ class Workspace:
             # An installed project keeps its place ahead of its own sources, unless those are newer.
             at = sys.path.index(package) if root in sys.path else 0
             sys.path[at:at] = [os.path.normpath(os.path.join(root, entry)) for entry in self.path]
+            copy_shipped_files(root)
+            # Modules still come from the package, which has their bytecode, and not from the copy.
+            if (own := os.getcwd()) in sys.path:
+                sys.path.remove(own)
+                sys.path.append(own)
 
     def _edited_copy(self, package: str) -> str:
         """The package is shared, so the edits go into a tree of links to it."""

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
+from flamepy._shipped import copy_shipped_files
 from flamepy.lease.host import libraries
 from flamepy.lease.host.functions import describe_functions
 from flamepy.lease.host.loading import load_app_class
@@ -45,6 +46,7 @@ def main() -> None:
 def _load_or_fail(directory: str) -> type | BaseException:
     """A failure is kept for the session, which reports it."""
     try:
+        copy_shipped_files(directory)
         app_class = load_app_class(directory)
     except BaseException as error:
         return error
