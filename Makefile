@@ -11,7 +11,7 @@ FLAME_RS_07 := --locked --manifest-path tests/conformance/flame-rs-0.7/Cargo.tom
 CARGO_TEST := cargo test --release --locked --config .cargo/tests.toml
 FUZZ_SECONDS ?= 30
 
-.PHONY: run build test lint bench soak fuzz system-packages go
+.PHONY: run build test test-extended lint bench soak fuzz system-packages go
 # One cargo at a time, even under -j.
 .NOTPARALLEL:
 
@@ -35,6 +35,11 @@ test: go system-packages .venvs/dev/tools .venvs/published/ready .venvs/inferenc
 	cargo build $(FLAME_RS_07)
 	npm --prefix sdk/js run --silent build
 	$(BIN)/pytest --numprocesses=3 --dist=loadfile
+
+# Tests with torch and other libraries that take gigabytes to install.
+test-extended: build .venvs/extended/ready
+	$(UV) pip install --quiet --compile-bytecode --python .venvs/extended --reinstall-package flamepy --editable .
+	.venvs/extended/bin/pytest tests/extended
 
 lint: go system-packages .venvs/dev/tools sdk/js/node_modules/.package-lock.json
 	cargo fmt --all --check
@@ -83,11 +88,12 @@ $(UV):
 	$(UV) pip install --quiet --compile-bytecode --python $(BIN)/python -r requirements-dev.txt -r pyproject.toml
 	touch $@
 
-# Published clients and peers each get an environment of their own.
+# Published clients, peers and heavy libraries each get an environment of their own.
 .venvs/published/ready: tests/conformance/requirements.txt
 .venvs/inferencesh/ready: tests/lease/requirements.txt
 .venvs/bench/ready: bench/requirements.txt
-.venvs/published/ready .venvs/inferencesh/ready .venvs/bench/ready: | $(UV)
+.venvs/extended/ready: tests/extended/requirements.txt
+.venvs/published/ready .venvs/inferencesh/ready .venvs/bench/ready .venvs/extended/ready: | $(UV)
 	$(UV) venv --quiet --clear --python $(BIN)/python $(@D)
 	$(UV) pip install --quiet --compile-bytecode --python $(@D) -r $<
 	touch $@
