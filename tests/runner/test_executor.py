@@ -44,7 +44,8 @@ def test_an_exception_is_raised_as_itself_if_it_can_be(executor):
     assert (type(error), error.filename) == (FileNotFoundError, "/no/such/file")
     assert error.__cause__.remote_type == "FileNotFoundError"
     fallback = executor.submit(awkward).exception()
-    assert (type(fallback), fallback.remote_type) == (flamepy.FlameError, "ValueError")
+    assert isinstance(fallback, flamepy.FlameError) and isinstance(fallback, ValueError)
+    assert (fallback.remote_type, fallback.args) == ("ValueError", ("<lock>",))
 
 
 def test_shutdown_waits_and_then_refuses():
@@ -56,12 +57,64 @@ def test_shutdown_waits_and_then_refuses():
         executor.submit(int)
 
 
-def test_shutdown_can_cancel(executor, gate):
-    running = executor.submit(gate.wait)
-    pid = gate.arrived()
-    executor.shutdown(cancel_futures=True)
-    assert running.cancelled()
+def test_shutdown_cancels_the_calls_that_have_not_started_and_no_other(gate):
+    executor = flamepy.Executor(1, name="executor")
+    try:
+        # After quick calls, the next are sent to the process ahead of their turn.
+        list(executor.map(abs, range(100)))
+        running, *waiting = [executor.submit(gate.wait) for _ in range(2000)]
+        pid = gate.arrived()
+        assert waiting[0].cancel() and not running.cancel()
+        assert running.running() and not waiting[1].running()
+        executor.shutdown(wait=False, cancel_futures=True)
+        assert all(future.cancelled() for future in waiting)
+    finally:
+        gate.open()
+    assert running.result() is None
+    executor.shutdown()
     eventually(lambda: not is_alive(pid))
+
+
+def test_ctrl_c_in_the_block_stops_running_calls(gate):
+    with pytest.raises(KeyboardInterrupt), flamepy.Executor(1, name="executor") as executor:
+        running = executor.submit(gate.wait)
+        gate.arrived()
+        raise KeyboardInterrupt
+    assert running.cancelled()
+
+
+def test_a_reloaded_module_is_not_run_in_its_old_form(scripts):
+    scripts.write("model.py", "def version(): return 1")
+    done = scripts.run("""
+        import importlib, os, pathlib, time, flamepy, model
+        def hold():
+            while not os.path.exists(OPENED):
+                time.sleep(0.01)
+            return model.version()
+        OPENED = os.path.abspath("opened")
+        with flamepy.Executor(1) as pool:
+            print(pool.submit(model.version).result())
+            earlier = pool.submit(hold)
+            pathlib.Path("model.py").write_text("def version(): return 22")
+            importlib.reload(model)
+            later = pool.submit(lambda: (model.version(), os.path.exists(OPENED)))
+            time.sleep(0.3)
+            pathlib.Path("opened").touch()
+            print(earlier.result(), *later.result())
+            pathlib.Path("added.py").write_text("def version(): return 3")
+            importlib.invalidate_caches()
+            import added
+            print(pool.submit(added.version).result())
+    """)
+    assert done.stdout == "1\n1 22 True\n3\n"
+
+
+def test_a_failed_initializer_breaks_the_executor_and_says_why():
+    with flamepy.Executor(1, initializer=open, initargs=["/no/weights"], name="executor") as executor:
+        with pytest.raises(futures.BrokenExecutor, match="FileNotFoundError.*/no/weights"):
+            executor.submit(int).result()
+        with pytest.raises(futures.BrokenExecutor):
+            executor.submit(int)
 
 
 def test_calls_are_finished_before_the_interpreter_exits(local):

@@ -219,7 +219,9 @@ def test_a_remote_exception_shows_its_type_and_traceback(runner):
     with pytest.raises(FlameError) as caught:
         runner.service(explode)().get()
     error = pickle.loads(pickle.dumps(caught.value))
-    assert (error.code, str(error)) == (FlameErrorCode.INTERNAL, "1 and 2 (code: 3)")
+    assert (error.code, error.message) == (FlameErrorCode.INTERNAL, "1 and 2")
+    assert str(error).endswith("Awkward: 1 and 2 (code: 3)")
+    assert isinstance(error, Awkward)
     assert error.remote_type.endswith("Awkward")
     assert "raise Awkward(1, 2)" in "".join(traceback.format_exception(error))
     assert "flamepy" not in error.remote_traceback

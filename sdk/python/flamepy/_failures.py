@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from flamepy._native import NativeError
-from flamepy._task_errors import builtin_names, typed
+from flamepy._task_errors import builtin_names, naming_its_type, typed
 from flamepy.core.types import FlameError, FlameErrorCode
 
 # The engine's code, the message, and the details that `describe` made, if any.
@@ -47,7 +47,7 @@ def traceback_of(error: BaseException) -> str:
 
 def summary_of(error: BaseException) -> str:
     """A failed task's message. Some exceptions say nothing by themselves, and are put into words."""
-    if isinstance(error, SystemExit):
+    if isinstance(error, SystemExit) and not isinstance(error.code, str):
         code = "" if error.code is None else repr(error.code)
         return _encodable(f"the task called sys.exit({code}), which ends only the task, with no result")
     if isinstance(error, StopIteration | StopAsyncIteration):
@@ -98,7 +98,7 @@ def task_error(failure: Failure, may_unpickle: bool = False) -> FlameError:
     plain = FlameError(FlameErrorCode.INTERNAL, message, reason, str(details["type"]), remote_traceback)
     names = details.get("builtins")
     names = [str(name) for name in names] if isinstance(names, list) else []
-    return typed(plain, names, pickle_among(details, "exception") if may_unpickle else None)
+    return typed(naming_its_type(plain), names, pickle_among(details, "exception") if may_unpickle else None)
 
 
 def call_error(action: str, reason: str, message: str) -> FlameError:

@@ -12,6 +12,8 @@ SETTINGS_FILE = "pyproject.toml"
 # In a package's settings, this line separates the project's own text from the Runner's.
 ADDED_SETTINGS_MARK = b"\n# Flame added the rest of this file.\n"
 
+# The worker sets this if the working directory is this instance's alone.
+_OWN_DIRECTORY = "FLAME_OWN_DIRECTORY"
 # An isolated instance's directory is in memory, and counts against the instance's limit.
 _ISOLATED_FILE_BYTES = 1 << 20
 _ISOLATED_TOTAL_BYTES = 32 << 20
@@ -24,17 +26,12 @@ copied_to: str | None = None
 
 
 def copy_shipped_files(source: str) -> None:
-    """Fills the working directory from `source`, unless it already holds something."""
+    """Fills the working directory from `source`, unless the application names one that instances share."""
     global copied_to
-    if os.listdir():
+    if not os.environ.get(_OWN_DIRECTORY) or os.listdir():
         return
     # Only an isolated instance has a relay.
-    copier = _Copier(is_isolated="FLAME_RELAY" in os.environ)
-    try:
-        copier.copy_package(source)
-    except FileExistsError:
-        # The application names one directory for all its instances, and another is filling it.
-        return
+    _Copier(is_isolated="FLAME_RELAY" in os.environ).copy_package(source)
     copied_to = os.getcwd()
 
 

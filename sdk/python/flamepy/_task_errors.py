@@ -53,6 +53,14 @@ def builtin_names(error: BaseException) -> list[str]:
     return [kind.__name__ for kind in type(error).__mro__ if kind.__module__ == "builtins"]
 
 
+def naming_its_type(error: FlameError) -> FlameError:
+    """The text of a `KeyError` is only the key, so a printed error must say what was raised."""
+    kind = error.remote_type
+    if kind and not error.message.startswith(kind.rpartition(".")[2] + ":"):
+        error.args = (f"{kind}: {error}",)
+    return error
+
+
 def typed(plain: FlameError, names: list[str], pickled: bytes | None = None) -> FlameError:
     """The error, as an instance of the task's own type too, or of the nearest that allows it.
 
@@ -73,6 +81,7 @@ def typed(plain: FlameError, names: list[str], pickled: bytes | None = None) -> 
 def retold(error: FlameError, message: str) -> FlameError:
     """The same failure, of the same types, in other words."""
     plain = FlameError(error.code, message, error.reason, error.remote_type, error.remote_traceback)
+    plain = naming_its_type(plain)
     return typed(plain, error._builtin_names, error._pickled) if isinstance(error, _Combined) else plain
 
 

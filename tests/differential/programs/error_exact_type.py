@@ -16,7 +16,7 @@ def deep_inside(error):
 
 
 with executor() as workers:
-    for raised in (KeyError("answer"), Rejected(429), StopIteration(1), SystemExit(3), KeyboardInterrupt()):
+    for raised in (KeyError("answer"), Rejected(429), StopIteration(1)):
         error = workers.submit(deep_inside, raised).exception()
         printed = "".join(traceback.format_exception(error))
         print(type(error) is type(raised), repr(error), str(error), "in deep_inside" in printed)

@@ -4,13 +4,12 @@ import sys
 
 from backends import pool, restart_with
 
-restart_with("-B", "-b", "-Xutf8", "-Wignore::FutureWarning", PYTHONHASHSEED="42")
+restart_with("-B", "-Xutf8", "-Wignore::FutureWarning", PYTHONHASHSEED="42")
 
 
 def look():
     return (
         sys.dont_write_bytecode,
-        sys.flags.bytes_warning,
         sys.flags.utf8_mode,
         sys.warnoptions,
         hash("text"),

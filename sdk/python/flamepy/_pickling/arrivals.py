@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType, resolve_bases
 from typing import Any
 
@@ -86,28 +86,34 @@ def _make_type(build: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 
 
 def _build_class(metaclass: type, name: str, bases: tuple[Any, ...], *rest: Any) -> Any:
-    with _without_subclass_hooks(bases):
+    """A script's own hooks ran where the class was defined, and their effects arrive with the pickle.
+
+    Here they would find an empty class, and register it a second time.
+    """
+    ancestors = {ancestor for base in resolve_bases(bases) for ancestor in base.__mro__}
+    with _without(ancestors, ["__init_subclass__"]), _without(metaclass.__mro__, ["__new__", "__init__"]):
         return cloudpickle._make_skeleton_class(metaclass, name, bases, *rest)
 
 
 @contextlib.contextmanager
-def _without_subclass_hooks(bases: tuple[Any, ...]) -> Iterator[None]:
-    """A script's `__init_subclass__` ran where the class was defined. Here it would find an empty class."""
-    ancestors = {ancestor for base in resolve_bases(bases) for ancestor in base.__mro__}
-    hooked = [it for it in ancestors if "__init_subclass__" in vars(it) and definitions.origin_of(it)]
-    hooks = [vars(ancestor)["__init_subclass__"] for ancestor in hooked]
-    for ancestor in hooked:
-        type.__delattr__(ancestor, "__init_subclass__")
+def _without(classes: Iterable[type], names: list[str]) -> Iterator[None]:
+    """Takes these methods off those of the classes that came by value."""
+    arrived = [kind for kind in classes if definitions.origin_of(kind)]
+    hooks = [(kind, name, vars(kind)[name]) for kind in arrived for name in names if name in vars(kind)]
+    for kind, name, _ in hooks:
+        type.__delattr__(kind, name)
     try:
         yield
     finally:
-        for ancestor, hook in zip(hooked, hooks, strict=True):
-            type.__setattr__(ancestor, "__init_subclass__", hook)
+        for kind, name, hook in hooks:
+            type.__setattr__(kind, name, hook)
 
 
 def _fill_class(kind: type, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
     if not definitions.is_settled(kind):
         cloudpickle._class_setstate(kind, state)
+        for name, attributes in state[0].get(definitions.MEMBERS_MARK, {}).items():
+            vars(getattr(kind, name)).update(attributes)
         definitions.complete(kind, state[0])
     elif scripts.is_hosting() and (origin := definitions.origin_of(kind)):
         _tell_of_changes(kind, origin, state[0])

@@ -17,6 +17,8 @@ from flamepy._pickling import scripts
 
 # Before the id, in place of a pickled function's name, which its state sets afterwards.
 FUNCTION_MARK = "flame:"
+# Among the attributes of an enum: those of each of its members.
+MEMBERS_MARK = "__flame_members__"
 # After the id, which follows the pickle of one definition alone.
 _ALONE_MARK = b"\0flame-definition"
 _ID_LENGTH = 32

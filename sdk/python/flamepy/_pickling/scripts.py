@@ -106,6 +106,10 @@ def is_hosting() -> bool:
     return _is_hosting
 
 
+def known(token: str | None) -> Script | None:
+    return _by_token.get(token or "")
+
+
 def holding(variables: dict[str, Any]) -> Script | None:
     """Like `owning`, among the scripts that have been sent or received."""
     return _by_variables.get(id(variables))

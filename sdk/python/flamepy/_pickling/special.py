@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import pickle
 import sys
 import typing
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-from flamepy._pickling import decorated, definitions
+from flamepy._pickling import decorated, definitions, scripts
 
 # Each library's shared generator, which `from random import random` and its twins are bound to.
 _SHARED_GENERATORS = {"random": "_inst", "numpy.random.mtrand": "_rand", "torch": "default_generator"}
@@ -40,6 +41,27 @@ def reduce_generator(generator: Any) -> Any:
         if generator is getattr(sys.modules.get(module), name, None):
             return _by_name(module, name)
     return NotImplemented
+
+
+def reduce_by_own_rule(value: Any) -> Any:
+    """A script's object may ask to be pickled as the name of a global, which another process lacks."""
+    reduced = value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+    if not isinstance(reduced, str):
+        return reduced
+    kind = type(value)
+    return _named, (definitions.script_token_of(kind), reduced, kind, getattr(value, "__dict__", {}))
+
+
+def _named(script_token: str | None, name: str, kind: type, attributes: dict[str, Any]) -> Any:
+    script = scripts.hosted(script_token) or scripts.known(script_token)
+    if script and type(found := script.variables.get(name)) is kind:
+        return found
+    value: object = object.__new__(kind)
+    if attributes:
+        vars(value).update(attributes)
+    if script and not script.is_own:
+        script.define(name, value)
+    return value
 
 
 def _reduce_array(array: Any) -> Any:

@@ -39,7 +39,9 @@ _REWORDED = (TypeError, ValueError, AttributeError, RuntimeError, NotImplemented
 def _reduce_code(code: CodeType) -> tuple[Any, ...]:
     """Keeps the file name, which newer versions of cloudpickle drop, and tracebacks need."""
     make, fields = cloudpickle.Pickler.dispatch_table[CodeType](code)
-    return make, tuple(code.co_filename if field == "<dynamic-code>" else field for field in fields)
+    return make, tuple(
+        code.co_filename if type(it) is str and it == "<dynamic-code>" else it for it in fields
+    )
 
 
 class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -69,6 +71,8 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             if reduced is NotImplemented:
                 self.generators.append(value)
             return reduced
+        if kind.__module__ == "__main__" and kind.__reduce__ is not object.__reduce__:
+            return NotImplemented if kind in self.dispatch_table else special.reduce_by_own_rule(value)
         return NotImplemented
 
     def _reduce_definition(self, definition: Any) -> Any:
@@ -86,6 +90,8 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         make, (*args, _), (attributes, slots), *rest = reduced
         if make is cloudpickle._make_skeleton_class:
             args[3].update(_needed_at_creation(kind))
+        else:
+            args[3], attributes = _whole_enum(kind, attributes)
         extra = {SCRIPT_MARK: definitions.script_token_of(kind)}
         return make, (*args, extra), (self._attributes(kind, attributes), slots), *rest
 
@@ -201,9 +207,22 @@ def _needed_at_creation(kind: type) -> dict[str, Any]:
     needed: dict[str, Any] = {"__qualname__": kind.__qualname__}
     slots = vars(kind).get("__slots__")
     has_members = any(isinstance(value, MemberDescriptorType) for value in vars(kind).values())
-    if slots is not None and (has_members or not slots):
+    # `NamedTuple` and `TypedDict` are functions that make the class, and choose its slots themselves.
+    is_made = any(isinstance(base, FunctionType) for base in vars(kind).get("__orig_bases__", ()))
+    if slots is not None and (has_members or not slots) and not is_made:
         needed["__slots__"] = slots
     return needed
+
+
+def _whole_enum(kind: Any, attributes: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its members' values and its attributes. cloudpickle drops aliases, and what `__init__` set."""
+    members = kind.__members__
+    attributes = {name: value for name, value in attributes.items() if name not in members}
+    attributes[definitions.MEMBERS_MARK] = {
+        name: {key: value for key, value in vars(member).items() if not key.endswith("_")}
+        for name, member in members.items()
+    }
+    return {name: member.value for name, member in members.items()}, attributes
 
 
 def _pickle_alone(definition: Any) -> bytes:

@@ -372,9 +372,16 @@ def _not_bytes() -> FlameError:
     return FlameError(FlameErrorCode.INVALID_ARGUMENT, "input_data must be bytes in core API")
 
 
-def connect(addr: str, tls_config: FlameClientTls | None = None, *, api_key: str | None = None) -> Connection:
-    """A connection of the caller's own, apart from the one that the functions below share."""
-    return Connection.connect(addr, tls_config, api_key=api_key)
+def connect(
+    addr: str | None = None, tls_config: FlameClientTls | None = None, *, api_key: str | None = None
+) -> Connection:
+    """A connection of the caller's own, apart from the one that the functions below share.
+
+    With `api_key`, the address may be left out, for the configured cluster or else the local one.
+    """
+    if addr is None and api_key is not None:
+        return Connection(None, tls_config, api_key=api_key)
+    return Connection.connect(addr or "", tls_config, api_key=api_key)
 
 
 def create_session(

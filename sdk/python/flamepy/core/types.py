@@ -87,9 +87,7 @@ class FlameError(Exception):
         remote_type: str | None = None,
         remote_traceback: str | None = None,
     ) -> None:
-        is_named = not remote_type or message.startswith(remote_type.rpartition(".")[2] + ":")
-        named = message if is_named else f"{remote_type}: {message}"
-        super().__init__(f"{named} (code: {int(code)})")
+        super().__init__(f"{message} (code: {int(code)})")
         self.code = code
         self.message = message
         self.reason: str = reason or getattr(code, "name", "INTERNAL")
@@ -100,7 +98,7 @@ class FlameError(Exception):
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.code, self.message, self.reason, self.remote_type, self.remote_traceback
-        return _restore_error, (type(self), *arguments), self.__dict__
+        return _restore_error, (type(self), *arguments), {**self.__dict__, "args": self.args}
 
 
 def _restore_error(kind: type[FlameError], *arguments: Any) -> FlameError:

@@ -20,14 +20,18 @@ _INITIALIZER_FAILED = f"{InitializerFailed.__module__}.{InitializerFailed.__name
 
 
 class ValueFuture(CallFuture):
-    """`group` has the futures of one `map`. Nobody else sees those, so they are cancelled together."""
+    """`group` has the futures of one `map`. Nobody else sees those, so they are cancelled together.
 
-    def __init__(self, origin: Origin, group: set[ValueFuture] | None) -> None:
+    If a process could not be initialised, the error is put in `breakages`, before the future has it.
+    """
+
+    def __init__(
+        self, origin: Origin, group: set[ValueFuture] | None, breakages: list[futures.BrokenExecutor]
+    ) -> None:
         super().__init__(origin)
         self._group = group
         self._has_started = False
-        # Set if its process could not be initialised.
-        self.breakage: futures.BrokenExecutor | None = None
+        self._breakages = breakages
 
     def running(self) -> bool:
         """It asks the cluster, which does not announce each start."""
@@ -81,9 +85,10 @@ class ValueFuture(CallFuture):
         if error.remote_type == _INITIALIZER_FAILED:
             from concurrent.futures.process import BrokenProcessPool
 
-            self.breakage = BrokenProcessPool(error.message)
-            self.breakage.__cause__ = error.__cause__
-            return self.breakage
+            broken = BrokenProcessPool(error.message)
+            broken.__cause__ = error.__cause__
+            self._breakages[:] = [broken]
+            return broken
         with contextlib.suppress(Exception):
             original = loads(pickle_among(details_of(failure), "pickled") or b"")
             if isinstance(original, Exception):

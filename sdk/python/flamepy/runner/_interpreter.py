@@ -29,6 +29,11 @@ def of_this_process(with_files: bool) -> Settings:
     }
 
 
+def script_categories() -> list[object]:
+    """The script's own categories that filters name. They must reach the instance with the service."""
+    return [entry[2] for entry in warnings.filters if getattr(entry[2], "__module__", None) == "__main__"]
+
+
 def adopt_before_imports(settings: Settings) -> None:
     sys.argv[:] = settings["argv"]
     sys.setrecursionlimit(settings["recursion_limit"])

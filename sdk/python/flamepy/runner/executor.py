@@ -86,7 +86,7 @@ class Executor(futures.Executor):
         self._unfinished: set[ValueFuture] = set()
         # The code of the functions that have been searched for random generators.
         self._searched: set[object] = set()
-        self._breakage: futures.BrokenExecutor | None = None
+        self._breakages: list[futures.BrokenExecutor] = []
         self._is_shut_down = False
         self._lock = threading.RLock()
         # Like the standard executors, it finishes its calls before the interpreter exits.
@@ -102,14 +102,14 @@ class Executor(futures.Executor):
         mapped = fn if isinstance(fn, _Mapped) else None
         generators: list[object] = []
         with self._lock:
-            if self._breakage:
-                raise type(self._breakage)(*self._breakage.args)
+            if self._breakages:
+                raise type(self._breakages[0])(*self._breakages[0].args)
             if self._is_shut_down:
                 raise RuntimeError("cannot schedule new futures after shutdown")
             if self._modules.has_changed():
                 self._replace_processes()
             caller = self._service._caller
-            future = ValueFuture(caller.origin, mapped.futures if mapped else None)
+            future = ValueFuture(caller.origin, mapped.futures if mapped else None, self._breakages)
             caller.submit(future, None, (mapped.pickled if mapped else fn, *args), kwargs, generators)
             self._unfinished.add(future)
         if mapped:
@@ -117,7 +117,7 @@ class Executor(futures.Executor):
             future.add_done_callback(mapped.futures.discard)
         elif generators:
             self._search_for_generators(fn)
-        future.add_done_callback(self._note_end)  # type: ignore[arg-type]
+        future.add_done_callback(self._unfinished.discard)
         return future
 
     def map(
@@ -130,7 +130,7 @@ class Executor(futures.Executor):
     ) -> Iterator[T]:
         """`chunksize` has no effect, since the engine forms its own batches."""
         if chunksize < 1:
-            raise ValueError("chunksize must be >= 1")
+            raise ValueError("chunksize must be >= 1.")
         options: dict[str, Any] = {} if buffersize is None else {"buffersize": buffersize}
         return super().map(_Mapped(self._pickle_function(fn)), *iterables, timeout=timeout, **options)
 
@@ -160,10 +160,6 @@ class Executor(futures.Executor):
         # Last first, so that stopping one call does not start the next.
         for future in sorted(self._unfinished.copy(), key=lambda it: -it._ticket):
             future.stop()
-
-    def _note_end(self, future: ValueFuture) -> None:
-        self._unfinished.discard(future)
-        self._breakage = self._breakage or future.breakage
 
     def _resources_for(self, max_workers: int | None) -> ResourceRequirement | None:
         """More processes than a cluster has CPUs can run at once only if they ask for none."""

@@ -26,7 +26,7 @@ from flamepy.core.types import (
     SessionAttributes,
     short_name,
 )
-from flamepy.runner import _environment
+from flamepy.runner import _environment, _interpreter
 from flamepy.runner._application import Application, is_instance, logging_errors
 from flamepy.runner._calls import Caller
 from flamepy.runner._copied_state import warn_of_callable_state, warn_of_generators
@@ -338,6 +338,8 @@ def _pickle_context(context: RunnerContext) -> bytes:
     target = context.execution_object
     roots = {_label_of(target): target}
     generators: list[object] = []
+    if categories := _interpreter.script_categories():
+        vars(context)["_warning_categories"] = categories
     data = b"".join(pickled(context, Pickler, lambda: roots, generators))
     if context.max_instances != 1:
         warn_of_generators(generators, roots)

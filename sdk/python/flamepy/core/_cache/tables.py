@@ -28,7 +28,7 @@ def encode(value: Any, may_convert: bool) -> memoryview | None:
         batches = table.to_batches()
     else:
         return None
-    if not table.num_columns or any(key.startswith(_PREFIX) for key in table.schema.metadata or ()):
+    if not table.num_columns or not _has_plain_metadata(table.schema):
         return None
     import pyarrow
 
@@ -69,6 +69,18 @@ def decode(file: memoryview) -> Any:
     except ImportError:
         pass
     return table
+
+
+def _has_plain_metadata(schema: Any) -> bool:
+    """The cache takes only text there, and uses some keys itself."""
+    if any(key.startswith(_PREFIX) for key in schema.metadata or ()):
+        return False
+    try:
+        for metadata in (schema.metadata, *(field.metadata for field in schema)):
+            b" ".join(part for pair in (metadata or {}).items() for part in pair).decode()
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _as_arrow(value: Any, may_convert: bool) -> tuple[bytes, Any]:
