@@ -111,7 +111,7 @@ def test_a_reloaded_module_is_not_run_in_its_old_form(scripts):
 
 def test_a_failed_initializer_breaks_the_executor_and_says_why():
     with flamepy.Executor(1, initializer=open, initargs=["/no/weights"], name="executor") as executor:
-        with pytest.raises(futures.BrokenExecutor, match="FileNotFoundError.*/no/weights"):
+        with pytest.raises(futures.BrokenExecutor, match=r"FileNotFoundError.*/no/weights"):
             executor.submit(int).result()
         with pytest.raises(futures.BrokenExecutor):
             executor.submit(int)

@@ -1,17 +1,21 @@
 """Stateful services."""
 
 import asyncio
+import functools
 import os
 import pickle
+import re
 import signal
 import threading
+import warnings
 
 import cloudpickle
 import flamepy
+import numpy as np
 import pytest
 from flamepy import FlameError, ObjectRef
 from flamepy.runner import RunnerRequest, get_data
-from harness import eventually
+from harness import eventually, is_alive
 
 small_and_large = pytest.mark.parametrize("ballast", [0, 200_000], ids=["small", "large"])
 
@@ -129,3 +133,108 @@ def test_overlapping_calls_share_one_state(runner):
     with pytest.raises(FlameError, match="SIGKILL"):
         ledger.add("lost", die).get()
     assert sorted(ledger.add(20).get()) == list(range(21))
+
+
+class Simulator:
+    """Its pickle lacks the view and the handle."""
+
+    def build(self):
+        self.field = np.zeros(4)
+        self.probe = self.field[:1]
+
+    def step(self, size, then=None):
+        self.field += size
+        if then:
+            then()
+        return float(self.probe[0])
+
+
+def test_a_failed_call_that_changed_nothing_keeps_the_live_object(runner, gate, capsys):
+    simulator = runner.service(Simulator())
+    simulator.build()
+    with pytest.raises(ZeroDivisionError):
+        simulator.step(0, lambda: 1 / 0).get()
+    cancelled = simulator.step(0, gate.wait)
+    gate.arrived()
+    cancelled.cancel()
+    assert simulator.step(1).get() == 1
+    assert "restored" not in capsys.readouterr().err
+
+
+@small_and_large
+def test_the_caller_is_told_of_each_restore_once(runner, gate, capsys, ballast):
+    def told():
+        return re.findall("the state of Ledger was restored .* because (.*);", capsys.readouterr().err)
+
+    ledger = runner.service(Ledger(ballast))
+    ledger.add(1)
+    with pytest.raises(ZeroDivisionError):
+        ledger.add("raised", lambda: 1 / 0).get()
+    assert told() == ["a call changed it and then failed, or was stopped"]
+    assert (ledger.add(2).get(), told()) == ([1, 2], [])
+
+    cancelled = ledger.add("cancelled", gate.wait)
+    pid = gate.arrived()
+    cancelled.cancel()
+    assert (ledger.add(3).get(), len(told())) == ([1, 2, 3], 1)
+
+    os.kill(pid, signal.SIGKILL)
+    eventually(lambda: not is_alive(pid))
+    assert (ledger.add(4).get(), told()) == ([1, 2, 3, 4], ["its process was lost or replaced"])
+
+
+@pytest.mark.parametrize("autoscale", [False, True])
+def test_the_caller_is_told_when_a_class_loses_its_state(runner, capsys, autoscale):
+    class Tally(Ledger):
+        def pid(self):
+            return os.getpid()
+
+    tally = runner.service(Tally, autoscale=autoscale)
+    assert tally.add(1).get() == [1]
+    os.kill(pid := tally.pid().get(), signal.SIGKILL)
+    eventually(lambda: not is_alive(pid))
+    assert "replaced" not in capsys.readouterr().err
+    assert tally.add(2).get() == [2]
+    assert capsys.readouterr().err.count("a process of Tally was replaced, and its state is lost") == 1
+
+
+def test_a_class_that_only_grows_has_lost_nothing(runner, gate, capsys):
+    tally = runner.service(Ledger)
+    held = tally.add(1, gate.wait)
+    gate.arrived()
+    assert tally.add(2).get() == [2]
+    gate.open()
+    assert held.get() == [1]
+    assert "replaced" not in capsys.readouterr().err
+
+
+def test_large_state_takes_a_bounded_part_of_the_cache_and_goes_with_its_service(runner, stored):
+    ledger = runner.service(Ledger(4 << 20))
+    for entry in range(30):
+        ledger.add(entry).wait()
+    with pytest.raises(FlameError, match="SIGKILL"):
+        ledger.add("lost", die).get()
+    for entry in range(30, 60):
+        entries = ledger.add(entry).get()
+    assert entries == list(range(60))
+    assert stored("tests") <= 9
+    ledger.close()
+    eventually(lambda: stored("tests") == 1)
+
+
+def test_an_object_that_is_served_as_a_function_warns_if_it_has_state(runner):
+    class Counter(Ledger):
+        __call__ = Ledger.add
+
+    class Stateless:
+        def __call__(self):
+            return 1
+
+    for target, text in [(Counter(), "has __call__"), (Ledger().add, "behind the method add")]:
+        with pytest.warns(RuntimeWarning, match=text) as caught:
+            assert runner.service(target)(1).get() == [1]
+        assert caught[0].filename == __file__
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for target in (Stateless(), functools.partial(abs, -1), np.vectorize(abs), Counter):
+            runner.service(target)

@@ -30,6 +30,9 @@ _TAKEN = "_FLAME_INSTANCE_TAKEN"
 # Seconds after which an interrupt that found an import in progress is tried again.
 _IMPORT_PAUSE = 0.02
 
+# What this process serves. As garbage with a cycle in it, its files would be closed in any order, unflushed.
+kept_until_exit: list[object] = []
+
 
 class TaskInterrupted(BaseException):
     """Raised in a task that was cancelled or has timed out. `except Exception` does not swallow it."""
@@ -104,6 +107,7 @@ class Instance:
         # The worker reads a pipe, in which printed lines would otherwise sit until the process ends.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(line_buffering=True)
+        kept_until_exit.append(handler)
         kind, _, session = self.native.next()
         if kind != ENTER:
             return

@@ -110,7 +110,9 @@ class Host:
     def leave(self) -> None:
         if self._state:
             self._state.close()
-        self._object = self._state = None
+        # An instance's object lasts until the process exits, as a program's does.
+        if not self._instance:
+            self._object = self._state = None
 
     def _build(self, kind: type, is_concurrent: bool) -> Any:
         """An async class is built on the loop that runs its methods, to which its clients and jobs belong."""

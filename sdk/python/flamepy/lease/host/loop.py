@@ -17,7 +17,7 @@ from typing import Any, Protocol
 
 from flamepy._failures import describe, summary_of, traceback_of
 from flamepy._importing import is_importing
-from flamepy._instance import ENTER, LEAVE, TASK, Instance, TaskInterrupted
+from flamepy._instance import ENTER, LEAVE, TASK, Instance, TaskInterrupted, kept_until_exit
 
 # Seconds between looks at whether the running call has been cancelled.
 _GLANCE = 0.02
@@ -62,6 +62,7 @@ class Loop:
             while self._native.next()[0] != LEAVE:
                 pass
         else:
+            kept_until_exit.append(service)
             self._native.entered(None)
             signal.signal(signal.SIGURG, self._on_signal)
             threading.Thread(target=self._read, args=(service,), name="flame-requests", daemon=True).start()
