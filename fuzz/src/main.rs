@@ -36,10 +36,18 @@ fn frames(data: &[u8]) {
 }
 
 fn keys(data: &[u8]) {
-    let key = str::from_utf8(data).ok().and_then(|text| ObjectKey::parse(text).ok());
-    for key in key.into_iter().chain(flame_cache::read_ticket(data).map(|(key, _)| key)) {
+    let key = str::from_utf8(data)
+        .ok()
+        .and_then(|text| ObjectKey::parse(text).ok());
+    for key in key
+        .into_iter()
+        .chain(flame_cache::read_ticket(data).map(|(key, _)| key))
+    {
         let parts: Vec<_> = Path::new(key.as_str()).components().collect();
-        assert!(matches!(parts[..], [Component::Normal(_), Component::Normal(_), Component::Normal(_)]));
+        assert!(matches!(
+            parts[..],
+            [Component::Normal(_), Component::Normal(_), Component::Normal(_)]
+        ));
     }
     if let Ok(reference) = ObjectRef::decode(data) {
         assert_eq!(ObjectRef::decode(&reference.encode()), Ok(reference));
@@ -48,7 +56,13 @@ fn keys(data: &[u8]) {
 
 fn resources(data: &[u8]) {
     if let Ok(resources) = String::from_utf8_lossy(data).parse::<Resources>() {
-        assert!(resources.to_string().parse::<Resources>().unwrap().fits_in(resources));
+        assert!(
+            resources
+                .to_string()
+                .parse::<Resources>()
+                .unwrap()
+                .fits_in(resources)
+        );
     }
 }
 
@@ -57,14 +71,18 @@ fn archives(data: &[u8]) {
     // Deep enough that no run of `..` in one name or link reaches beyond the temporary directory.
     const DEPTH: usize = 8;
     let outer = tempfile::tempdir().unwrap();
-    let mut tar = tar::Builder::new(flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none()));
+    let mut tar = tar::Builder::new(flate2::write::GzEncoder::new(
+        Vec::new(),
+        flate2::Compression::none(),
+    ));
     for line in data.split(|byte| *byte == b'\n').take(3) {
         let mut header = tar::Header::new_gnu();
         let mut fields = line.splitn(2, |byte| *byte == b'>').map(|field| {
             let relative = &field[field.iter().take_while(|byte| **byte == b'/').count()..];
             &relative[..relative.len().min(DEPTH)]
         });
-        let (name, link) = (fields.next().unwrap_or_default(), fields.next());
+        let name = fields.next().unwrap_or_default();
+        let link = fields.next();
         header.as_old_mut().name[..name.len()].copy_from_slice(name);
         if let Some(link) = link {
             header.set_entry_type(if line.len() % 2 == 0 {
@@ -80,7 +98,9 @@ fn archives(data: &[u8]) {
         tar.append(&header, std::io::empty()).unwrap();
     }
     let mut archive = tempfile::NamedTempFile::new().unwrap();
-    archive.write_all(&tar.into_inner().unwrap().finish().unwrap()).unwrap();
+    archive
+        .write_all(&tar.into_inner().unwrap().finish().unwrap())
+        .unwrap();
 
     let into = outer.path().join("d/".repeat(DEPTH + 2));
     let _ = unpack(archive.path(), Format::TarGz, &into);

@@ -42,7 +42,7 @@ def test_each_crate_uses_exactly_the_crates_that_the_architecture_lists():
 )
 def test_every_key_is_described(source, pages):
     reading = r'\b(?:get|text|size|millis|path|seconds)\((?:section, )?"([\w.-]+)"'
-    keys = found_in(reading, f"crates/wire/src/config/{source}")
+    keys = found_in(reading, f"crates/config/src/{source}")
     parts = {part for key in keys for part in key.split(".")}
     assert parts - words_in_code(*pages) - {"contexts"} == set()
 
@@ -54,7 +54,7 @@ def test_the_variables_described_are_those_in_the_source():
 
 
 def test_the_error_codes_described_are_those_in_the_source():
-    source = (ROOT / "crates/core/src/error.rs").read_text()
+    source = (ROOT / "crates/core/src/model/error.rs").read_text()
     variants = re.findall(r"^    (\w+),$", re.search(r"enum ErrorCode \{(.*?)\}", source, re.DOTALL)[1], re.M)
     codes = {re.sub(r"(?<=.)([A-Z])", r"_\1", variant).upper() for variant in variants}
     assert set(re.findall(r"^\| `([A-Z_]+)` \|", manual("errors.md"), re.MULTILINE)) == codes

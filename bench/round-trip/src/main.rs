@@ -8,8 +8,14 @@ const WARM_UP: usize = 50;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let count: std::num::NonZeroUsize = std::env::args().nth(1).ok_or("usage: round-trip COUNT")?.parse()?;
-    let session = Client::connect().await?.create_session(SessionSpec::new("flmping")).await?;
+    let count: std::num::NonZeroUsize = std::env::args()
+        .nth(1)
+        .ok_or("usage: round-trip COUNT")?
+        .parse()?;
+    let session = Client::connect()
+        .await?
+        .create_session(SessionSpec::new("flmping"))
+        .await?;
     let mut times = Vec::new();
     for _ in 0..WARM_UP + count.get() {
         let began = Instant::now();
@@ -21,6 +27,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     session.close().await?;
     times[WARM_UP..].sort();
-    println!(r#"{{"median_seconds": {}}}"#, times[WARM_UP + count.get() / 2].as_secs_f64());
+    println!(
+        r#"{{"median_seconds": {}}}"#,
+        times[WARM_UP + count.get() / 2].as_secs_f64()
+    );
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! A worker with no processes. It speaks the real protocol on a connection of its own, and each task echoes its input.
+//! A worker with no processes. It speaks the real protocol on a connection of its own, and each task echoes
+//! its input.
 
 use std::collections::BTreeMap;
 
@@ -23,9 +24,21 @@ pub async fn start(manager: &Address, number: usize) -> Result<()> {
         capacity: "cpu=16,mem=64g".parse()?,
         ..Default::default()
     };
-    let node = Some(NodeInfo { spec, state: NodeState::Ready, last_seen: 0, draining: false }.into());
+    let node = Some(
+        NodeInfo {
+            spec,
+            state: NodeState::Ready,
+            last_seen: 0,
+            draining: false,
+        }
+        .into(),
+    );
     let (outgoing, queue) = tokio::sync::mpsc::unbounded_channel();
-    let send = move |message| drop(outgoing.send(FromWorker { message: Some(message) }));
+    let send = move |message| {
+        drop(outgoing.send(FromWorker {
+            message: Some(message),
+        }))
+    };
     send(from_worker::Message::Hello(WorkerHello {
         node,
         protocol: flame_wire::WORKER_PROTOCOL,
@@ -33,12 +46,17 @@ pub async fn start(manager: &Address, number: usize) -> Result<()> {
     }));
     let mut backend = BackendClient::new(manager.channel(&Default::default(), Role::Manager)?)
         .max_decoding_message_size(MAX_MESSAGE);
-    let mut orders = backend.attach(UnboundedReceiverStream::new(queue)).await?.into_inner();
+    let mut orders = backend
+        .attach(UnboundedReceiverStream::new(queue))
+        .await?
+        .into_inner();
     tokio::spawn(async move {
-        let (mut news, mut is_awaiting_ack) = (BTreeMap::new(), false);
+        let mut news = BTreeMap::new();
+        let mut is_awaiting_ack = false;
         while let Some(Ok(first)) = orders.next().await {
-            for ToWorker { instance, message } in
-                [first].into_iter().chain(std::iter::from_fn(|| orders.next().now_or_never()??.ok()))
+            for ToWorker { instance, message } in [first]
+                .into_iter()
+                .chain(std::iter::from_fn(|| orders.next().now_or_never()??.ok()))
             {
                 match message {
                     Some(Order::Acknowledged(_)) => is_awaiting_ack = false,

@@ -26,10 +26,16 @@ const MAX_THREADS: usize = 4;
 pub(crate) fn fill(file: &File, mut offset: u64, pieces: &[Bytes]) -> io::Result<u32> {
     let mut whole = Hasher::new();
     for piece in pieces {
-        match (piece.len() >= 2 * SHARE).then(|| map(file, offset, piece.len())).flatten() {
+        match (piece.len() >= 2 * SHARE)
+            .then(|| map(file, offset, piece.len()))
+            .flatten()
+        {
             Some(mut target) => {
-                copy_in_parallel(piece, &mut target).iter().for_each(|part| whole.combine(part));
-                // Unmapping takes a millisecond, and holds up any other mapping meanwhile, such as that of a get.
+                for part in copy_in_parallel(piece, &mut target).iter() {
+                    whole.combine(part);
+                }
+                // Unmapping takes a millisecond, and holds up any other mapping meanwhile, such as that of
+                // a get.
                 let unmap = || {
                     std::thread::sleep(UNMAP_DELAY);
                     drop(target)
@@ -46,10 +52,16 @@ pub(crate) fn fill(file: &File, mut offset: u64, pieces: &[Bytes]) -> io::Result
     Ok(whole.finalize())
 }
 
-/// Writes to one file take turns in the kernel, whereas copies into its mapping do not.
+/// Writes to one file run one at a time in the kernel, whereas copies into its mapping do not.
 fn map(file: &File, offset: u64, length: usize) -> Option<MmapMut> {
     // With the blocks taken first, a full disk is an error here and not a signal later.
-    fallocate(file, FallocateFlags::empty(), offset.try_into().ok()?, length.try_into().ok()?).ok()?;
+    fallocate(
+        file,
+        FallocateFlags::empty(),
+        offset.try_into().ok()?,
+        length.try_into().ok()?,
+    )
+    .ok()?;
     // SAFETY: the file has a random name, and the cache leaves it alone until we say that it is written.
     let mapping = unsafe { MmapOptions::new().offset(offset).len(length).map_mut(file) }.ok()?;
     let _ = mapping.advise(Advice::HugePage);
@@ -60,7 +72,10 @@ fn map(file: &File, offset: u64, length: usize) -> Option<MmapMut> {
 fn copy_in_parallel(source: &[u8], target: &mut [u8]) -> Vec<Hasher> {
     static CPUS: AtomicUsize = AtomicUsize::new(0);
     if CPUS.load(Relaxed) == 0 {
-        CPUS.store(std::thread::available_parallelism().map_or(1, usize::from), Relaxed);
+        CPUS.store(
+            std::thread::available_parallelism().map_or(1, usize::from),
+            Relaxed,
+        );
     }
     let mut sums = vec![Hasher::new(); source.len().div_ceil(SHARE)];
     let threads = CPUS.load(Relaxed).min(MAX_THREADS).min(sums.len());
@@ -160,7 +175,10 @@ mod tests {
             Bytes::from(piece)
         });
         let file = tempfile::NamedTempFile::new().unwrap();
-        assert_eq!(fill(file.as_file(), 1024, &pieces).unwrap(), crc32fast::hash(&pieces.concat()));
+        assert_eq!(
+            fill(file.as_file(), 1024, &pieces).unwrap(),
+            crc32fast::hash(&pieces.concat())
+        );
         assert!(std::fs::read(file.path()).unwrap()[1024..] == pieces.concat());
     }
 }

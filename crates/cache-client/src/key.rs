@@ -80,10 +80,20 @@ mod tests {
     fn tells_the_three_forms_apart() {
         assert_eq!(KeyPath::parse("a/*"), Ok(KeyPath::Application("a".into())));
         assert_eq!(KeyPath::parse("a/s"), Ok(KeyPath::Session("a/s".into())));
-        assert_eq!(ObjectKey::parse("a/s/x.tar.gz:1").unwrap().as_str(), "a/s/x.tar.gz:1");
-        for text in
-            ["a", "a/s/o/p", "*/s", "a/*/o", "a/s/*", "a/.", "/a/s", &format!("a/s/{}", "x".repeat(249))]
-        {
+        assert_eq!(
+            ObjectKey::parse("a/s/x.tar.gz:1").unwrap().as_str(),
+            "a/s/x.tar.gz:1"
+        );
+        for text in [
+            "a",
+            "a/s/o/p",
+            "*/s",
+            "a/*/o",
+            "a/s/*",
+            "a/.",
+            "/a/s",
+            &format!("a/s/{}", "x".repeat(249)),
+        ] {
             assert!(KeyPath::parse(text).is_err(), "{text}");
         }
     }
@@ -93,15 +103,22 @@ mod tests {
         let pieces = ["/", "/", "/", ".", "a", "b", "\\", "\0", "*", "é", " "];
         let mut random = fastrand::Rng::with_seed(4);
         let texts = std::iter::repeat_with(|| {
-            (0..random.usize(..9)).map(|_| pieces[random.usize(..pieces.len())]).collect()
+            (0..random.usize(..9))
+                .map(|_| pieces[random.usize(..pieces.len())])
+                .collect()
         });
-        let keys: Vec<_> =
-            texts.take(100_000).filter_map(|text: String| ObjectKey::parse(&text).ok()).collect();
+        let keys: Vec<_> = texts
+            .take(100_000)
+            .filter_map(|text: String| ObjectKey::parse(&text).ok())
+            .collect();
         assert!(keys.len() > 100);
         for key in keys {
             let components: Vec<_> = Path::new(key.as_str()).components().collect();
             assert!(
-                matches!(components[..], [Component::Normal(_), Component::Normal(_), Component::Normal(_)]),
+                matches!(
+                    components[..],
+                    [Component::Normal(_), Component::Normal(_), Component::Normal(_)]
+                ),
                 "{key}"
             );
         }

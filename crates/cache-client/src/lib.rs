@@ -5,11 +5,6 @@ mod fill;
 mod key;
 mod reference;
 
-pub use client::{CacheClient, Part, open_place};
+pub use client::{CHUNK, CacheClient, LARGE_VALUE, Part, open_location};
 pub use key::{KeyPath, ObjectKey};
 pub use reference::ObjectRef;
-
-/// Values go over a socket in pieces of this size.
-pub const CHUNK: usize = 1 << 20;
-/// On one host, a value this large is handed over as a file.
-pub const LARGE_VALUE: usize = 256 << 10;

@@ -21,7 +21,14 @@ impl ObjectRef {
         let mut body = Vec::new();
         for (name, text) in [(&b"endpoint\0"[..], &self.endpoint), (b"key\0", &self.key)] {
             body.extend(
-                [&[STRING], name, &(text.len() as u32 + 1).to_le_bytes(), text.as_bytes(), &[0]].concat(),
+                [
+                    &[STRING],
+                    name,
+                    &(text.len() as u32 + 1).to_le_bytes(),
+                    text.as_bytes(),
+                    &[0],
+                ]
+                .concat(),
             );
         }
         body.extend([&[INT64], &b"version\0"[..], &self.version.to_le_bytes(), &[0]].concat());
@@ -36,7 +43,9 @@ impl ObjectRef {
     fn read(mut rest: &[u8]) -> Option<Self> {
         let length = rest.len();
         (rest.try_get_u32_le().ok()? as usize == length).then_some(())?;
-        let (mut endpoint, mut key, mut version) = (None, None, None);
+        let mut endpoint = None;
+        let mut key = None;
+        let mut version = None;
         while let kind = rest.try_get_u8().ok()?
             && kind != 0
         {
@@ -50,7 +59,11 @@ impl ObjectRef {
                 _ => return None,
             }
         }
-        rest.is_empty().then_some(Self { endpoint: endpoint?, key: key?, version: version? })
+        rest.is_empty().then_some(Self {
+            endpoint: endpoint?,
+            key: key?,
+            version: version?,
+        })
     }
 }
 
@@ -66,7 +79,11 @@ mod tests {
 
     #[test]
     fn reads_both_widths_of_version_and_nothing_cut_short() {
-        let reference = ObjectRef { endpoint: "e".into(), key: "k".into(), version: 7 };
+        let reference = ObjectRef {
+            endpoint: "e".into(),
+            key: "k".into(),
+            version: 7,
+        };
         let narrow = b"\x2d\0\0\0\x02endpoint\0\x02\0\0\0e\0\x02key\0\x02\0\0\0k\0\x10version\0\x07\0\0\0\0";
         assert_eq!(ObjectRef::decode(narrow), Ok(reference.clone()));
         let wide = reference.encode();

@@ -5,8 +5,8 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use flame_cache_client::{KeyPath, ObjectKey};
+use flame_config::ClusterConfig;
 use flame_core::{ErrorCode, Result, object_key};
-use flame_wire::config::ClusterConfig;
 use flame_wire::endpoint::{Address, Channel};
 use flame_wire::native::engine_client::EngineClient;
 use flame_wire::native::{Empty, Identity};
@@ -14,7 +14,7 @@ use flame_wire::security::{Credentials, Proof, Role};
 use flame_wire::status::from_status;
 use tonic::Request;
 
-use crate::lock;
+use flame_wire::lock;
 
 /// How long the manager's word on a key is taken, and how long while no manager answers.
 const FRESH: Duration = Duration::from_secs(1);
@@ -34,7 +34,11 @@ impl Access {
 
     /// An isolated instance of the administrator's shares its keys with code that is not isolated.
     fn confined_to(&self) -> Option<&str> {
-        self.0.isolated_application.as_deref().filter(|_| self.0.tenant.is_empty())
+        if self.0.tenant.is_empty() {
+            self.0.isolated_application.as_deref()
+        } else {
+            None
+        }
     }
 
     fn stored(&self, path: &str, changes: bool) -> Result<String> {
@@ -46,7 +50,8 @@ impl Access {
         match self.confined_to() {
             Some(own) if path.starts_with('@') || (changes && !may_change(own)) => {
                 Err(ErrorCode::PermissionDenied.error(format!(
-                    "an isolated instance of <{own}> may change only that application's objects, not <{path}>"
+                    "an isolated instance of <{own}> may change only that application's objects, not \
+                     <{path}>"
                 )))
             }
             _ => Ok(object_key(&self.0.tenant, path)),
@@ -72,37 +77,46 @@ impl Access {
 
     /// A stored key as this caller's listings show it, if they do.
     pub fn listed(&self, stored: &ObjectKey) -> Option<ObjectKey> {
-        let own = stored
-            .as_str()
-            .strip_prefix(&object_key(&self.0.tenant, ""))
-            .filter(|_| self.confined_to().is_none());
-        ObjectKey::parse(own?).ok()
+        if self.confined_to().is_some() {
+            return None;
+        }
+        let own = stored.as_str().strip_prefix(&object_key(&self.0.tenant, ""))?;
+        ObjectKey::parse(own).ok()
     }
 }
 
 /// Checks keys with the manager, which alone knows them.
-pub struct Doorkeeper {
+pub struct Authenticator {
     managers: Vec<Address>,
     credentials: Credentials,
     channels: Mutex<HashMap<Address, Channel>>,
     known: Mutex<HashMap<String, (Instant, Access)>>,
 }
 
-impl Doorkeeper {
+impl Authenticator {
     pub fn new(config: &ClusterConfig) -> Self {
         // No certificate of ours may stand in for the key that is being asked about.
-        let credentials = Credentials { key: None, ..config.credentials().with_key("") };
-        Self { managers: config.managers(), credentials, channels: Mutex::default(), known: Mutex::default() }
+        let credentials = Credentials {
+            key: None,
+            ..config.credentials().with_key("")
+        };
+        Self {
+            managers: config.managers(),
+            credentials,
+            channels: Mutex::default(),
+            known: Mutex::default(),
+        }
     }
 
     pub async fn admit(&self, proof: Proof) -> Result<Access> {
         match proof {
-            Proof::Owner | Proof::Certificate(Role::Admin | Role::Manager | Role::Worker) => {
+            Proof::SameUser | Proof::Certificate(Role::Admin | Role::Manager | Role::Worker) => {
                 Ok(Access::default())
             }
-            Proof::Certificate(Role::Tenant(tenant)) => {
-                Ok(Access(Identity { tenant, isolated_application: None }))
-            }
+            Proof::Certificate(Role::Tenant(tenant)) => Ok(Access(Identity {
+                tenant,
+                isolated_application: None,
+            })),
             Proof::Certificate(role @ Role::Cache) => Err(role.refusal()),
             Proof::Key(key) => self.holder_of(key).await,
         }
@@ -110,12 +124,19 @@ impl Doorkeeper {
 
     async fn holder_of(&self, key: String) -> Result<Access> {
         let known = lock(&self.known).get(&key).cloned();
-        let within = |age| known.clone().filter(|(at, _)| at.elapsed() < age).map(|(_, access)| access);
+        let within = |age| {
+            known
+                .clone()
+                .filter(|(at, _)| at.elapsed() < age)
+                .map(|(_, access)| access)
+        };
         if let Some(access) = within(FRESH) {
             return Ok(access);
         }
         let asked = futures_util::future::select_ok(
-            self.managers.iter().map(|manager| Box::pin(self.ask(manager, &key))),
+            self.managers
+                .iter()
+                .map(|manager| Box::pin(self.ask(manager, &key))),
         );
         let answer = asked.await.and_then(|(answer, _)| answer);
         let mut all = lock(&self.known);
@@ -135,8 +156,9 @@ impl Doorkeeper {
     /// The outer error means that this manager gave no verdict.
     async fn ask(&self, manager: &Address, key: &str) -> Result<Result<Access>> {
         let silent = |why: &dyn std::fmt::Display| {
-            ErrorCode::Unavailable
-                .error(format!("the cache cannot ask the manager at {manager} about the key: {why}"))
+            ErrorCode::Unavailable.error(format!(
+                "the cache cannot ask the manager at {manager} about the key: {why}"
+            ))
         };
         let existing = lock(&self.channels).get(manager).cloned();
         let channel = existing.map_or_else(|| manager.channel(&self.credentials, Role::Manager), Ok)?;

@@ -21,19 +21,34 @@ pub struct Deleted {
 
 impl Deleted {
     pub fn open(directory: &Path) -> Result<Self> {
-        let names = fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.file_name());
+        let names = fs::read_dir(directory)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.file_name());
         let formats = names.filter_map(|name| {
-            name.to_str()?.strip_prefix("deleted-v")?.strip_suffix(".jsonl")?.parse::<u32>().ok()
+            name.to_str()?
+                .strip_prefix("deleted-v")?
+                .strip_suffix(".jsonl")?
+                .parse::<u32>()
+                .ok()
         });
         if let Some(format @ 2..) = formats.max() {
             return Err(ErrorCode::InvalidState.error(format!(
-                "the list of deleted objects in {} has format {format}, and this Flame reads up to 1; upgrade Flame",
+                "the list of deleted objects in {} has format {format}, and this Flame reads up to 1; \
+                 upgrade Flame",
                 directory.display()
             )));
         }
-        let mut deleted =
-            Self { path: directory.join("deleted-v1.jsonl"), versions: LinkedHashMap::new(), lines: 0 };
-        for line in fs::read(&deleted.path).unwrap_or_default().split(|byte| *byte == b'\n') {
+        let mut deleted = Self {
+            path: directory.join("deleted-v1.jsonl"),
+            versions: LinkedHashMap::new(),
+            lines: 0,
+        };
+        for line in fs::read(&deleted.path)
+            .unwrap_or_default()
+            .split(|byte| *byte == b'\n')
+        {
             // A line that a crash cut short belongs to a delete that never happened.
             if let Ok((key, version)) = serde_json::from_slice(line) {
                 deleted.remember(key, version);
@@ -50,7 +65,11 @@ impl Deleted {
         let added = lines([(&key, &version)].into_iter());
         self.remember(key, version);
         if self.lines <= 2 * MAX_KEYS {
-            return File::options().create(true).append(true).open(&self.path)?.write_all(added.as_bytes());
+            return File::options()
+                .create(true)
+                .append(true)
+                .open(&self.path)?
+                .write_all(added.as_bytes());
         }
         self.lines = self.versions.len();
         let draft = self.path.with_extension("new");
@@ -69,7 +88,8 @@ impl Deleted {
 
 /// Each line starts with its own line break, so it stands apart from a torn one before it.
 fn lines<'a>(keys: impl Iterator<Item = (&'a String, &'a u64)>) -> String {
-    keys.map(|entry| format!("\n{}", serde_json::json!(entry))).collect()
+    keys.map(|entry| format!("\n{}", serde_json::json!(entry)))
+        .collect()
 }
 
 #[cfg(test)]
@@ -80,6 +100,12 @@ mod tests {
     fn a_newer_list_is_refused() {
         let directory = tempfile::tempdir().unwrap();
         fs::write(directory.path().join("deleted-v2.jsonl"), "").unwrap();
-        assert!(Deleted::open(directory.path()).err().unwrap().message.contains("has format 2"));
+        assert!(
+            Deleted::open(directory.path())
+                .err()
+                .unwrap()
+                .message
+                .contains("has format 2")
+        );
     }
 }

@@ -11,9 +11,9 @@ use arrow_array::types::UInt64Type;
 use arrow_ipc::writer::FileWriter;
 use bytes::Bytes;
 use flame_cache_client::LARGE_VALUE;
+use flame_config::home::file_error;
 use flame_core::{ErrorCode, Result};
-use flame_wire::home::file_error;
-use flame_wire::native::Place;
+use flame_wire::native::FileLocation;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 
@@ -30,7 +30,7 @@ pub struct Part {
     pub is_table: bool,
     /// Mapped if it is large, else a copy.
     pub data: Bytes,
-    pub place: Place,
+    pub location: FileLocation,
     pub label: Option<String>,
 }
 
@@ -60,13 +60,21 @@ impl Draft {
         self.size
     }
 
-    /// Refuses now a value that would be refused later. Taking its blocks in one go also speeds up writing it.
+    /// Refuses now a value that would be refused later. Taking its blocks in one go also speeds up writing
+    /// it.
     pub fn expect(&mut self, size: u64) -> Result<()> {
         self.reserve(size)?;
-        let length = (size >= LARGE_VALUE as u64).then(|| i64::try_from(VALUE_OFFSET + size).ok()).flatten();
-        match length
-            .map(|length| fallocate(self.file.as_file(), FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, length))
-        {
+        let length = (size >= LARGE_VALUE as u64)
+            .then(|| i64::try_from(VALUE_OFFSET + size).ok())
+            .flatten();
+        match length.map(|length| {
+            fallocate(
+                self.file.as_file(),
+                FallocateFlags::FALLOC_FL_KEEP_SIZE,
+                0,
+                length,
+            )
+        }) {
             Some(Err(full @ (Errno::ENOSPC | Errno::EDQUOT))) => {
                 Err(file_error("write", self.file.path())(full.into()))
             }
@@ -91,21 +99,29 @@ impl Draft {
     }
 
     /// Where a client on this host may write the value itself.
-    pub fn place(&self) -> Place {
-        Place { path: self.file.path().display().to_string(), offset: VALUE_OFFSET, ..Default::default() }
+    pub fn location(&self) -> FileLocation {
+        FileLocation {
+            path: self.file.path().display().to_string(),
+            offset: VALUE_OFFSET,
+            ..Default::default()
+        }
     }
 
     pub fn written_by_client(&mut self, size: u64, crc32: u32) -> Result<()> {
         if self.file.as_file().metadata().map_or(0, |file| file.len()) != VALUE_OFFSET + size {
             return Err(ErrorCode::InvalidArgument.error("the file does not hold the size announced"));
         }
-        (self.size, self.checksum) = (size, crc32fast::Hasher::new_with_initial(crc32));
+        self.size = size;
+        self.checksum = crc32fast::Hasher::new_with_initial(crc32);
         Ok(())
     }
 
     /// It is written when it is published, since its schema carries its version.
     pub fn set_table(&mut self, (schema, batches): Table) -> Result<()> {
-        self.table = Some((schema.clone(), tables::with_shared_dictionaries(&schema, batches)?));
+        self.table = Some((
+            schema.clone(),
+            tables::with_shared_dictionaries(&schema, batches)?,
+        ));
         Ok(())
     }
 
@@ -119,10 +135,16 @@ impl Draft {
         self.table.is_some()
     }
 
-    /// Completes the file and gives it its name in one step. With `sync`, it is on disk before it has the name.
+    /// Completes the file and gives it its name in one step. With `sync`, it is on disk before it has the
+    /// name.
     pub fn publish(mut self, path: &Path, version: u64, is_patch: bool, sync: bool) -> Result<Part> {
         let stamp = self.seal(version).map_err(file_error("write", path))?;
-        let length = self.file.as_file().metadata().map_err(file_error("write", path))?.len();
+        let length = self
+            .file
+            .as_file()
+            .metadata()
+            .map_err(file_error("write", path))?
+            .len();
         self.reservation.grow_to(length)?;
         let replaced = fs::metadata(path).map_or(0, |old| old.len());
         let publish = || {
@@ -160,10 +182,16 @@ impl Draft {
             file.write_all_at(&head, 0)?;
             return file.write_all_at(&tail, VALUE_OFFSET + self.size).map(|()| stamp);
         };
-        let summing = Summing { inner: BufWriter::new(file), size: 0, checksum: crc32fast::Hasher::new() };
+        let summing = Summing {
+            inner: BufWriter::new(file),
+            size: 0,
+            checksum: crc32fast::Hasher::new(),
+        };
         let mut writer = FileWriter::try_new(summing, &tables::with_version(&schema, version))
             .map_err(io::Error::other)?;
-        batches.iter().try_for_each(|batch| writer.write(batch)).map_err(io::Error::other)?;
+        for batch in batches {
+            writer.write(&batch).map_err(io::Error::other)?;
+        }
         let Summing { size, checksum, .. } = writer.get_ref();
         let stamp = Stamp {
             format: FORMAT,
@@ -175,7 +203,11 @@ impl Draft {
             label: None,
         };
         writer.write_metadata(STAMP_KEY, stamp.json());
-        writer.into_inner().map_err(io::Error::other)?.flush().map(|()| stamp)
+        writer
+            .into_inner()
+            .map_err(io::Error::other)?
+            .flush()
+            .map(|()| stamp)
     }
 }
 
@@ -208,7 +240,12 @@ pub enum Found {
 
 pub fn read(path: &Path, is_patch: bool) -> Result<Found> {
     let file = match File::open(path) {
-        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+            ) =>
+        {
             return Ok(Found::Nothing);
         }
         opened => opened.map_err(file_error("read", path))?,
@@ -224,7 +261,8 @@ pub fn read(path: &Path, is_patch: bool) -> Result<Found> {
         Err(why) => return Ok(Found::Damaged(why)),
     };
     if stamp.format > FORMAT {
-        let (path, format) = (path.display(), stamp.format);
+        let path = path.display();
+        let format = stamp.format;
         return Err(ErrorCode::InvalidState.error(format!(
             "{path} has format {format}, and this Flame reads up to {FORMAT}; upgrade Flame"
         )));
@@ -233,7 +271,9 @@ pub fn read(path: &Path, is_patch: bool) -> Result<Found> {
     if covered.is_none_or(|bytes| crc32fast::hash(bytes) != stamp.crc32) {
         return Ok(Found::Damaged("its checksum does not match".into()));
     }
-    part(&file, path, contents, stamp, is_patch).map(Found::Ours).map_err(file_error("read", path))
+    part(&file, path, contents, stamp, is_patch)
+        .map(Found::Ours)
+        .map_err(file_error("read", path))
 }
 
 /// The version and size from the footer alone; for another program's file, 0 and the file's size.
@@ -251,10 +291,18 @@ pub fn patch_directory(base: &Path) -> PathBuf {
 }
 
 fn foreign((schema, batches): Table) -> Found {
-    let column = batches.first().and_then(|batch| batch.columns().first()?.as_primitive_opt::<UInt64Type>());
-    let in_row = column.and_then(|versions| versions.values().first().copied()).unwrap_or(0);
+    let column = batches
+        .first()
+        .and_then(|batch| batch.columns().first()?.as_primitive_opt::<UInt64Type>());
+    let in_row = column
+        .and_then(|versions| versions.values().first().copied())
+        .unwrap_or(0);
     Found::Foreign(
-        if tables::is_table(&schema) { tables::version_of(&schema) } else { in_row },
+        if tables::is_table(&schema) {
+            tables::version_of(&schema)
+        } else {
+            in_row
+        },
         (schema, batches),
     )
 }
@@ -272,14 +320,29 @@ fn contents(file: &File) -> io::Result<Bytes> {
 fn part(file: &File, path: &Path, contents: Bytes, stamp: Stamp, is_patch: bool) -> io::Result<Part> {
     let found = file.metadata()?;
     let modified_nanos = found.mtime() * 1_000_000_000 + found.mtime_nsec();
-    let place =
-        Place { path: path.display().to_string(), offset: stamp.offset, inode: found.ino(), modified_nanos };
+    let location = FileLocation {
+        path: path.display().to_string(),
+        offset: stamp.offset,
+        inode: found.ino(),
+        modified_nanos,
+    };
     let value = if stamp.table {
         contents
     } else {
         contents.slice(stamp.offset as usize..(stamp.offset + stamp.size) as usize)
     };
     // A copy of a small value lets the bytes around it go.
-    let data = if value.len() < LARGE_VALUE { Bytes::copy_from_slice(&value) } else { value };
-    Ok(Part { version: stamp.version, is_patch, is_table: stamp.table, data, place, label: stamp.label })
+    let data = if value.len() < LARGE_VALUE {
+        Bytes::copy_from_slice(&value)
+    } else {
+        value
+    };
+    Ok(Part {
+        version: stamp.version,
+        is_patch,
+        is_table: stamp.table,
+        data,
+        location,
+        label: stamp.label,
+    })
 }

@@ -22,14 +22,17 @@ use futures_util::{StreamExt, TryStreamExt, future};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::file::Part;
+use crate::node::{Cache, admitted};
 use crate::store::Write;
-use crate::{Cache, admitted, layout, legacy, tables};
+use crate::{layout, legacy, tables};
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 fn replies<T: Send + 'static>(items: Result<Vec<T>>) -> Reply<Replies<T>> {
-    Ok(Response::new(stream::iter(items.map_err(to_status)?).map(Ok).boxed()))
+    Ok(Response::new(
+        stream::iter(items.map_err(to_status)?).map(Ok).boxed(),
+    ))
 }
 
 fn invalid(message: impl Into<String>) -> flame_core::Error {
@@ -37,14 +40,19 @@ fn invalid(message: impl Into<String>) -> flame_core::Error {
 }
 
 fn reply_schema() -> Schema {
-    let fields = [("version", DataType::UInt64), ("kind", DataType::Utf8), ("data", DataType::Binary)];
+    let fields = [
+        ("version", DataType::UInt64),
+        ("kind", DataType::Utf8),
+        ("data", DataType::Binary),
+    ];
     Schema::new(fields.map(|(name, kind)| Field::new(name, kind, false)).to_vec())
 }
 
 /// The schema, then each batch as it is: Flight's own encoder splits large ones and drops empty ones.
 fn messages(schema: &Schema, batches: &[RecordBatch]) -> Result<Vec<FlightData>> {
-    let (generator, options, mut dictionaries) =
-        (IpcDataGenerator {}, IpcWriteOptions::default(), DictionaryTracker::new(false));
+    let generator = IpcDataGenerator {};
+    let options = IpcWriteOptions::default();
+    let mut dictionaries = DictionaryTracker::new(false);
     let mut encoded =
         vec![generator.schema_to_bytes_with_dictionary_tracker(schema, &mut dictionaries, &options)];
     for batch in batches {
@@ -68,7 +76,14 @@ fn row(schema: &SchemaRef, part: &Part) -> Result<Vec<FlightData>> {
         .map_err(tables::invalid)?;
     let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt64Array::from(vec![part.version])), Arc::new(data)];
     if schema.fields.len() == 3 {
-        columns.insert(1, Arc::new(StringArray::from(vec![if part.is_patch { "patch" } else { "base" }])));
+        columns.insert(
+            1,
+            Arc::new(StringArray::from(vec![if part.is_patch {
+                "patch"
+            } else {
+                "base"
+            }])),
+        );
     }
     let batch = RecordBatch::try_new(schema.clone(), columns).map_err(tables::invalid)?;
     Ok(messages(schema, &[batch])?.split_off(1))
@@ -77,13 +92,15 @@ fn row(schema: &SchemaRef, part: &Part) -> Result<Vec<FlightData>> {
 impl Cache {
     fn info(&self, key: &str) -> FlightInfo {
         FlightInfo::new().with_endpoint(
-            FlightEndpoint::new().with_ticket(Ticket::new(key.to_owned())).with_location(&*self.endpoint),
+            FlightEndpoint::new()
+                .with_ticket(Ticket::new(key.to_owned()))
+                .with_location(&*self.endpoint),
         )
     }
 
     async fn download(&self, ticket: &[u8]) -> Result<Replies<FlightData>> {
-        let (key, held) = legacy::read_ticket(ticket)?;
-        let parts = self.changes(&key, held.unwrap_or(0)).await?;
+        let (key, known_version) = legacy::read_ticket(ticket)?;
+        let parts = self.changes(&key, known_version.unwrap_or(0)).await?;
         if let Some(table) = parts.first().filter(|base| base.is_table).cloned() {
             let encode = move |_: &_| {
                 let (schema, batches) = tables::read_file(&table.data)?;
@@ -91,10 +108,18 @@ impl Cache {
             };
             return Ok(stream::iter(self.with_store(encode).await?).map(Ok).boxed());
         }
-        let schema = Arc::new(if held.is_some() { reply_schema() } else { layout::opaque_schema(0) });
+        let schema = Arc::new(if known_version.is_some() {
+            reply_schema()
+        } else {
+            layout::opaque_schema(0)
+        });
         let heading = messages(&schema, &[]);
         let groups = stream::iter([heading]).chain(stream::iter(parts).map(move |part| row(&schema, &part)));
-        Ok(groups.map_ok(|group| stream::iter(group).map(Ok)).map_err(to_status).try_flatten().boxed())
+        Ok(groups
+            .map_ok(|group| stream::iter(group).map(Ok))
+            .map_err(to_status)
+            .try_flatten()
+            .boxed())
     }
 
     async fn upload(&self, mut messages: Streaming<FlightData>) -> Result<ObjectRef> {
@@ -103,23 +128,33 @@ impl Cache {
             .await
             .map_err(flame_wire::status::from_status)?
             .ok_or_else(|| invalid("No data received"))?;
-        let descriptor =
-            first.flight_descriptor.clone().ok_or_else(|| invalid("No key in the descriptor"))?;
+        let descriptor = first
+            .flight_descriptor
+            .clone()
+            .ok_or_else(|| invalid("No key in the descriptor"))?;
         let application = Arc::new(OnceLock::new());
         let named = application.clone();
-        let with_data =
-            stream::iter([Ok(first)]).chain(messages).map_err(FlightError::from).try_filter(move |message| {
+        let with_data = stream::iter([Ok(first)])
+            .chain(messages)
+            .map_err(FlightError::from)
+            .try_filter(move |message| {
                 legacy::application_in(&message.app_metadata).map(|name| named.set(name));
                 future::ready(!message.data_header.is_empty())
             });
 
-        let (mut decoder, mut table_size) = (FlightDataDecoder::new(with_data), 0);
-        let (mut draft, mut batches, mut has_data) =
-            (self.with_store(|store| store.draft()).await?, Vec::new(), false);
-        while let Some(decoded) =
-            decoder.try_next().await.map_err(|error| invalid(format!("invalid upload: {error}")))?
+        let mut decoder = FlightDataDecoder::new(with_data);
+        let mut table_size = 0;
+        let mut draft = self.with_store(|store| store.draft()).await?;
+        let mut batches = Vec::new();
+        let mut has_data = false;
+        while let Some(decoded) = decoder
+            .try_next()
+            .await
+            .map_err(|error| invalid(format!("invalid upload: {error}")))?
         {
-            let DecodedPayload::RecordBatch(batch) = decoded.payload else { continue };
+            let DecodedPayload::RecordBatch(batch) = decoded.payload else {
+                continue;
+            };
             has_data = true;
             if tables::is_table(batch.schema_ref()) {
                 table_size += (decoded.inner.data_header.len() + decoded.inner.data_body.len()) as u64;
@@ -128,34 +163,39 @@ impl Cache {
                 continue;
             }
             let append = move |_: &_| {
-                tables::opaque_cells(&batch)?
-                    .into_iter()
-                    .try_for_each(|cell| draft.append(cell))
-                    .map(|()| draft)
+                for cell in tables::opaque_cells(&batch)? {
+                    draft.append(cell)?;
+                }
+                Ok(draft)
             };
             draft = self.with_store(append).await?;
         }
         match decoder.schema().cloned() {
             Some(schema) if tables::is_table(&schema) => draft.set_table((schema, batches))?,
             // An empty file is uploaded as a schema alone.
-            Some(schema) => has_data
-                .then_some(())
-                .map_or_else(|| tables::opaque_cells(&RecordBatch::new_empty(schema)).map(drop), Ok)?,
+            Some(schema) => has_data.then_some(()).map_or_else(
+                || tables::opaque_cells(&RecordBatch::new_empty(schema)).map(drop),
+                Ok,
+            )?,
             None => return Err(invalid("No data received")),
         }
 
         let command = String::from_utf8_lossy(&descriptor.cmd);
         let (key, is_patch) = match command.strip_prefix("PATCH:") {
-            Some(key) => {
-                (ObjectKey::parse(key).map_err(|error| invalid(format!("Invalid PATCH key: {error}")))?, true)
-            }
+            Some(key) => (
+                ObjectKey::parse(key).map_err(|error| invalid(format!("Invalid PATCH key: {error}")))?,
+                true,
+            ),
             None if descriptor.path.is_empty() => return Err(invalid("Empty descriptor path")),
             None => (
                 legacy::key_for_upload(&descriptor.path.join("/"), application.get().map(String::as_str))?,
                 false,
             ),
         };
-        self.write(&key, if is_patch { Write::Patch } else { Write::Replace }, |_| Ok(draft)).await
+        self.write(&key, if is_patch { Write::Patch } else { Write::Replace }, |_| {
+            Ok(draft)
+        })
+        .await
     }
 
     async fn act(&self, action: Action) -> Result<String> {
@@ -169,9 +209,17 @@ impl Cache {
             name @ ("PUT" | "UPDATE") => {
                 let (key, value) = legacy::read_write_action(body, name == "UPDATE")?;
                 let size = value.len();
-                let version =
-                    self.write(&key, Write::Replace, move |store| store.draft_of(&value)).await?.version;
-                Ok(serde_json::json!({"endpoint": self.endpoint, "key": key.as_str(), "version": version, "size": size}).to_string())
+                let version = self
+                    .write(&key, Write::Replace, move |store| store.draft_of(&value))
+                    .await?
+                    .version;
+                Ok(serde_json::json!({
+                    "endpoint": self.endpoint,
+                    "key": key.as_str(),
+                    "version": version,
+                    "size": size,
+                })
+                .to_string())
             }
             other => Err(invalid(format!("Unknown action type <{other:.100}>"))),
         }
@@ -189,7 +237,11 @@ impl FlightService for Cache {
     type DoExchangeStream = Replies<FlightData>;
 
     async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
-        admitted(&request)?.download(&request.get_ref().ticket).await.map(Response::new).map_err(to_status)
+        admitted(&request)?
+            .download(&request.get_ref().ticket)
+            .await
+            .map(Response::new)
+            .map_err(to_status)
     }
 
     async fn do_put(&self, request: Request<Streaming<FlightData>>) -> Reply<Self::DoPutStream> {
@@ -197,7 +249,11 @@ impl FlightService for Cache {
             admitted(&request)?
                 .upload(request.into_inner())
                 .await
-                .map(|stored| vec![PutResult { app_metadata: stored.encode().into() }]),
+                .map(|stored| {
+                    vec![PutResult {
+                        app_metadata: stored.encode().into(),
+                    }]
+                }),
         )
     }
 
@@ -217,7 +273,10 @@ impl FlightService for Cache {
             ("UPDATE", "Replaces KEY:BASE64"),
         ];
         replies(Ok(actions
-            .map(|(name, what)| ActionType { r#type: name.into(), description: what.into() })
+            .map(|(name, what)| ActionType {
+                r#type: name.into(),
+                description: what.into(),
+            })
             .into()))
     }
 
@@ -233,9 +292,11 @@ impl FlightService for Cache {
             .collect()))
     }
 
-    /// It succeeds for an unknown key too. A client that has written a file itself calls this, which takes the file in.
+    /// It succeeds for an unknown key too. A client that has written a file itself calls this, which takes
+    /// the file in.
     async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
-        let (access, descriptor) = (admitted(&request)?.access, request.into_inner());
+        let access = admitted(&request)?.access;
+        let descriptor = request.into_inner();
         if descriptor.path.is_empty() {
             return Err(Status::invalid_argument("Empty descriptor path"));
         }
@@ -260,7 +321,9 @@ impl FlightService for Cache {
 
     async fn get_schema(&self, _: Request<FlightDescriptor>) -> Reply<SchemaResult> {
         let framed = SchemaAsIpc::new(&reply_schema(), &Default::default()).try_into();
-        framed.map(Response::new).map_err(|error| to_status(tables::invalid(error)))
+        framed
+            .map(Response::new)
+            .map_err(|error| to_status(tables::invalid(error)))
     }
 
     async fn handshake(&self, _: Request<Streaming<HandshakeRequest>>) -> Reply<Self::HandshakeStream> {

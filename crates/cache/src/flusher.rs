@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use crate::lock;
+use flame_wire::lock;
 
 /// Many objects are deleted within this time, and then never need the disk.
 const DELAY: Duration = Duration::from_secs(1);
@@ -22,7 +22,11 @@ pub struct Flusher {
 
 impl Flusher {
     pub fn start(root: &Path) -> Arc<Self> {
-        let flusher = Arc::new(Self { root: root.into(), dirty: Mutex::default(), has_work: Condvar::new() });
+        let flusher = Arc::new(Self {
+            root: root.into(),
+            dirty: Mutex::default(),
+            has_work: Condvar::new(),
+        });
         let background = flusher.clone();
         std::thread::spawn(move || {
             loop {
@@ -51,7 +55,10 @@ impl Flusher {
     }
 
     pub fn now(&self, path: &Path) -> io::Result<()> {
-        self.with_directories(path).try_for_each(flush_if_there)
+        for directory in self.with_directories(path) {
+            flush_if_there(directory)?;
+        }
+        Ok(())
     }
 
     pub fn flush(&self) {

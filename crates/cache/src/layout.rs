@@ -43,14 +43,24 @@ impl Stamp {
 
 /// `{version, data}`. Arrow's plain binary type ends at 2 GiB.
 pub fn opaque_schema(size: u64) -> Schema {
-    let data = if size > i32::MAX as u64 { DataType::LargeBinary } else { DataType::Binary };
-    Schema::new(vec![Field::new("version", DataType::UInt64, false), Field::new("data", data, false)])
+    let data = if size > i32::MAX as u64 {
+        DataType::LargeBinary
+    } else {
+        DataType::Binary
+    };
+    Schema::new(vec![
+        Field::new("version", DataType::UInt64, false),
+        Field::new("data", data, false),
+    ])
 }
 
 /// What comes before the value, and what comes after it.
 pub fn wrap(stamp: &Stamp) -> (Vec<u8>, Vec<u8>) {
     let schema = opaque_schema(stamp.size);
-    let offsets: Vec<u8> = match u32::try_from(stamp.size).ok().filter(|size| *size <= i32::MAX as u32) {
+    let offsets: Vec<u8> = match u32::try_from(stamp.size)
+        .ok()
+        .filter(|size| *size <= i32::MAX as u32)
+    {
         Some(size) => [0, size].iter().flat_map(|it| it.to_le_bytes()).collect(),
         None => [0, stamp.size].iter().flat_map(|it| it.to_le_bytes()).collect(),
     };
@@ -58,29 +68,58 @@ pub fn wrap(stamp: &Stamp) -> (Vec<u8>, Vec<u8>) {
     let body_length = (64 + padded_size) as i64;
 
     let mut head = [MAGIC, &[0, 0]].concat();
-    let schema_message =
-        message(MessageHeader::Schema, 0, |builder| schema_to_fb_offset(builder, &schema).as_union_value());
-    frame(&mut head, &schema_message, schema_message.len().next_multiple_of(8));
+    let schema_message = message(MessageHeader::Schema, 0, |builder| {
+        schema_to_fb_offset(builder, &schema).as_union_value()
+    });
+    frame(
+        &mut head,
+        &schema_message,
+        schema_message.len().next_multiple_of(8),
+    );
 
     let batch_offset = head.len();
     let batch_message = message(MessageHeader::RecordBatch, body_length, |builder| {
         let nodes = Some(builder.create_vector(&[FieldNode::new(1, 0); 2]));
-        let (no_nulls, value) = (Buffer::new(0, 0), Buffer::new(64, stamp.size as i64));
-        let buffers = [no_nulls, Buffer::new(0, 8), no_nulls, Buffer::new(8, offsets.len() as i64), value];
+        let no_nulls = Buffer::new(0, 0);
+        let value = Buffer::new(64, stamp.size as i64);
+        let buffers = [
+            no_nulls,
+            Buffer::new(0, 8),
+            no_nulls,
+            Buffer::new(8, offsets.len() as i64),
+            value,
+        ];
         let buffers = Some(builder.create_vector(&buffers));
-        let batch = arrow_ipc::RecordBatchArgs { length: 1, nodes, buffers, ..Default::default() };
+        let batch = arrow_ipc::RecordBatchArgs {
+            length: 1,
+            nodes,
+            buffers,
+            ..Default::default()
+        };
         arrow_ipc::RecordBatch::create(builder, &batch).as_union_value()
     });
     frame(&mut head, &batch_message, BODY_OFFSET - batch_offset - 8);
     head.extend([&stamp.version.to_le_bytes()[..], &offsets].concat());
     head.resize(VALUE_OFFSET as usize, 0);
 
-    let block = Block::new(batch_offset as i64, (BODY_OFFSET - batch_offset) as i32, body_length);
+    let block = Block::new(
+        batch_offset as i64,
+        (BODY_OFFSET - batch_offset) as i32,
+        body_length,
+    );
     let footer = footer(&schema, block, stamp);
     let padding = vec![0; (padded_size - stamp.size) as usize];
     (
         head,
-        [&padding, &CONTINUATION[..], &[0; 4], &footer, &(footer.len() as u32).to_le_bytes(), MAGIC].concat(),
+        [
+            &padding,
+            &CONTINUATION[..],
+            &[0; 4],
+            &footer,
+            &(footer.len() as u32).to_le_bytes(),
+            MAGIC,
+        ]
+        .concat(),
     )
 }
 
@@ -90,9 +129,16 @@ pub fn stamp_of(file: &[u8]) -> Result<Option<Stamp>, String> {
         let (rest, length) = file.strip_suffix(MAGIC)?.split_last_chunk()?;
         arrow_ipc::root_as_footer(&rest[rest.len().checked_sub(u32::from_le_bytes(*length) as usize)?..]).ok()
     })();
-    let mut entries = footer.ok_or("it has no Arrow footer")?.custom_metadata().into_iter().flatten();
-    let json = entries.find(|entry| entry.key() == Some(STAMP_KEY)).and_then(|entry| entry.value());
-    json.map(|json| serde_json::from_str(json).map_err(|_| "its stamp is unreadable".into())).transpose()
+    let mut entries = footer
+        .ok_or("it has no Arrow footer")?
+        .custom_metadata()
+        .into_iter()
+        .flatten();
+    let json = entries
+        .find(|entry| entry.key() == Some(STAMP_KEY))
+        .and_then(|entry| entry.value());
+    json.map(|json| serde_json::from_str(json).map_err(|_| "its stamp is unreadable".into()))
+        .transpose()
 }
 
 type Header = flatbuffers::WIPOffset<flatbuffers::UnionWIPOffset>;
@@ -123,7 +169,8 @@ fn frame(out: &mut Vec<u8>, message: &[u8], padded_length: usize) {
 
 fn footer(schema: &Schema, block: Block, stamp: &Stamp) -> Vec<u8> {
     let mut builder = FlatBufferBuilder::new();
-    let (key, value) = (Some(builder.create_string(STAMP_KEY)), Some(builder.create_string(&stamp.json())));
+    let key = Some(builder.create_string(STAMP_KEY));
+    let value = Some(builder.create_string(&stamp.json()));
     let entry = arrow_ipc::KeyValue::create(&mut builder, &arrow_ipc::KeyValueArgs { key, value });
     let footer = arrow_ipc::FooterArgs {
         version: MetadataVersion::V5,
@@ -136,6 +183,9 @@ fn footer(schema: &Schema, block: Block, stamp: &Stamp) -> Vec<u8> {
     builder.finish(root, None);
     builder.finished_data().into()
 }
+
+/// The server's own directory in the root. No key can name it.
+pub const PRIVATE: &str = "..flame";
 
 #[cfg(test)]
 mod tests {

@@ -25,21 +25,26 @@ fn weight(parts: &[Arc<Part>]) -> u64 {
     parts.iter().map(|part| part.data.len() as u64 + OVERHEAD).sum()
 }
 
-/// What a client that holds version `held` lacks. It costs the parts returned, not those held.
-pub fn changes(parts: &[Arc<Part>], held: u64) -> Parts {
+/// What a client that has version `known_version` lacks. It costs the parts returned, not those it has.
+pub fn changes(parts: &[Arc<Part>], known_version: u64) -> Parts {
     let have = parts
         .first()
-        .and_then(|base| held.checked_sub(base.version))
+        .and_then(|base| known_version.checked_sub(base.version))
         .filter(|patches| *patches < parts.len() as u64);
     parts[have.map_or(0, |patches| patches as usize + 1)..].to_vec()
 }
 
 impl Memory {
     pub fn new(max_bytes: u64, max_objects: usize) -> Self {
-        Self { objects: LinkedHashMap::new(), bytes: 0, max_bytes, max_objects }
+        Self {
+            objects: LinkedHashMap::new(),
+            bytes: 0,
+            max_bytes,
+            max_objects,
+        }
     }
 
-    /// Bytes held, and the limit.
+    /// Bytes in use, and the limit.
     pub fn usage(&self) -> (u64, u64) {
         (self.bytes, self.max_bytes)
     }
@@ -88,18 +93,29 @@ mod tests {
             is_patch: false,
             is_table: false,
             data: vec![0; 744].into(),
-            place: Default::default(),
+            location: Default::default(),
         };
         versions.map(part).map(Arc::new).collect()
     }
 
     #[test]
     fn a_reader_gets_only_what_it_lacks() {
-        let versions =
-            |held| changes(&parts(3..=5), held).iter().map(|part| part.version).collect::<Vec<_>>();
+        let versions = |known_version| {
+            changes(&parts(3..=5), known_version)
+                .iter()
+                .map(|part| part.version)
+                .collect::<Vec<_>>()
+        };
         assert_eq!(
             [0, 2, 3, 4, 5, 6].map(versions),
-            [vec![3, 4, 5], vec![3, 4, 5], vec![4, 5], vec![5], vec![], vec![3, 4, 5]]
+            [
+                vec![3, 4, 5],
+                vec![3, 4, 5],
+                vec![4, 5],
+                vec![5],
+                vec![],
+                vec![3, 4, 5]
+            ]
         );
     }
 
@@ -107,9 +123,14 @@ mod tests {
     fn only_as_many_of_the_least_recently_used_leave_as_must() {
         let [a, b, c, d] = ["a", "b", "c", "d"].map(|id| ObjectKey::parse(&format!("x/y/{id}")).unwrap());
         let mut memory = Memory::new(3000, usize::MAX);
-        [&a, &b, &c].into_iter().for_each(|key| memory.insert(key, parts(1..=1)));
+        for key in [&a, &b, &c] {
+            memory.insert(key, parts(1..=1));
+        }
         memory.get(&a);
         memory.insert(&d, parts(1..=1));
-        assert_eq!([&a, &b, &c, &d].map(|key| memory.get(key).is_some()), [true, false, true, true]);
+        assert_eq!(
+            [&a, &b, &c, &d].map(|key| memory.get(key).is_some()),
+            [true, false, true, true]
+        );
     }
 }

@@ -18,8 +18,8 @@ use futures_util::stream::{self, BoxStream};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::file::Part;
+use crate::node::{Cache, admitted};
 use crate::store::{Write, key_for_put};
-use crate::{Cache, admitted};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -32,7 +32,10 @@ fn reply<T>(result: Result<T>) -> Reply<T> {
 }
 
 fn data_type(parts: &[Arc<Part>]) -> String {
-    parts.first().and_then(|base| base.label.clone()).unwrap_or_else(|| RAW.into())
+    parts
+        .first()
+        .and_then(|base| base.label.clone())
+        .unwrap_or_else(|| RAW.into())
 }
 
 impl Cache {
@@ -45,7 +48,9 @@ impl Cache {
             key: key.to_string(),
             version: parts.len() as u64,
             size: parts.iter().map(|part| part.data.len() as u64).sum(),
-            creation_time: parts.first().map_or(0, |base| base.place.modified_nanos / 1_000_000),
+            creation_time: parts
+                .first()
+                .map_or(0, |base| base.location.modified_nanos / 1_000_000),
             data_type: data_type(&parts),
         })
     }
@@ -60,16 +65,29 @@ impl Cache {
                 "a write is one header, with a data_type of at most {MAX_LABEL} bytes, and then data"
             ))
         };
-        let header = match messages.message().await.map_err(from_status)?.and_then(|first| first.payload) {
+        let header = match messages
+            .message()
+            .await
+            .map_err(from_status)?
+            .and_then(|first| first.payload)
+        {
             Some(Written::Header(header)) if header.data_type.len() <= MAX_LABEL => header,
             _ => return Err(malformed()),
         };
-        let key = if how == Write::Patch { ObjectKey::parse(&header.key) } else { key_for_put(&header.key) }?;
+        let key = if how == Write::Patch {
+            ObjectKey::parse(&header.key)
+        } else {
+            key_for_put(&header.key)
+        }?;
         let mut draft = self.with_store(|store| store.draft()).await?;
         draft.label = Some(header.data_type);
         while let Some(message) = messages.message().await.map_err(from_status)? {
-            let Some(Written::Data(data)) = message.payload else { return Err(malformed()) };
-            draft = self.with_store(move |_| draft.append(&data).map(|()| draft)).await?;
+            let Some(Written::Data(data)) = message.payload else {
+                return Err(malformed());
+            };
+            draft = self
+                .with_store(move |_| draft.append(&data).map(|()| draft))
+                .await?;
         }
         let written = self.write(&key, how, |_| Ok(draft)).await?;
         self.metadata(&key, written.version).await
@@ -79,16 +97,25 @@ impl Cache {
         let parts = self.changes(&ObjectKey::parse(&key)?, 0).await?;
         let latest = parts.len() as u64;
         if version > latest {
-            return Err(ErrorCode::InvalidArgument
-                .error(format!("object <{key}> has {latest} parts, so there is no version {version}")));
+            return Err(ErrorCode::InvalidArgument.error(format!(
+                "object <{key}> has {latest} parts, so there is no version {version}"
+            )));
         }
-        let mut messages =
-            vec![Sent::Header(CacheGetHeader { version: latest, data_type: data_type(&parts) })];
+        let mut messages = vec![Sent::Header(CacheGetHeader {
+            version: latest,
+            data_type: data_type(&parts),
+        })];
         for (version, part) in (1..).zip(&parts).skip(version as usize) {
-            let chunks = part.data.chunks(CHUNK).chain(part.data.is_empty().then_some(&[][..]));
-            messages.extend(
-                chunks.map(|chunk| Sent::Chunk(CacheGetChunk { version, data: part.data.slice_ref(chunk) })),
-            );
+            let chunks = part
+                .data
+                .chunks(CHUNK)
+                .chain(part.data.is_empty().then_some(&[][..]));
+            messages.extend(chunks.map(|chunk| {
+                Sent::Chunk(CacheGetChunk {
+                    version,
+                    data: part.data.slice_ref(chunk),
+                })
+            }));
         }
         Ok(messages)
     }
@@ -100,25 +127,38 @@ impl ObjectCacheService for Cache {
     type ListStream = BoxStream<'static, Result<CacheObjectMetadata, Status>>;
 
     async fn put(&self, request: Request<Streaming<CacheWriteRequest>>) -> Reply<CacheObjectMetadata> {
-        reply(admitted(&request)?.write_part(request.into_inner(), Write::Create).await)
+        reply(
+            admitted(&request)?
+                .write_part(request.into_inner(), Write::Create)
+                .await,
+        )
     }
 
     async fn patch(&self, request: Request<Streaming<CacheWriteRequest>>) -> Reply<CacheObjectMetadata> {
-        reply(admitted(&request)?.write_part(request.into_inner(), Write::Patch).await)
+        reply(
+            admitted(&request)?
+                .write_part(request.into_inner(), Write::Patch)
+                .await,
+        )
     }
 
     async fn get(&self, request: Request<CacheGetRequest>) -> Reply<Self::GetStream> {
         let messages = admitted(&request)?.read_parts(request.into_inner()).await;
-        reply(
-            messages.map(|all| {
-                stream::iter(all).map(|sent| Ok(CacheGetResponse { payload: Some(sent) })).boxed()
-            }),
-        )
+        reply(messages.map(|all| {
+            stream::iter(all)
+                .map(|sent| Ok(CacheGetResponse { payload: Some(sent) }))
+                .boxed()
+        }))
     }
 
     async fn delete(&self, request: Request<CacheKey>) -> Reply<EmptyRequest> {
         let path = KeyPath::parse(&request.get_ref().key).map_err(to_status)?;
-        reply(admitted(&request)?.remove(&path, Duration::ZERO).await.map(|()| EmptyRequest {}))
+        reply(
+            admitted(&request)?
+                .remove(&path, Duration::ZERO)
+                .await
+                .map(|()| EmptyRequest {}),
+        )
     }
 
     async fn get_metadata(&self, request: Request<CacheKey>) -> Reply<CacheObjectMetadata> {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use flame_core::{ErrorCode, Result, format_size};
 
-use crate::lock;
+use flame_wire::lock;
 
 /// Files can come and go behind our back, so a refusal is checked against the disk, this often at most.
 const RECOUNT_AFTER: Duration = Duration::from_secs(5);
@@ -27,7 +27,11 @@ struct Usage {
 impl Quota {
     /// Counts what is there in the background, so that a large cache starts at once.
     pub fn new(root: &Path, limit: u64) -> Arc<Self> {
-        let quota = Arc::new(Self { root: root.into(), limit, usage: Mutex::default() });
+        let quota = Arc::new(Self {
+            root: root.into(),
+            limit,
+            usage: Mutex::default(),
+        });
         let counting = quota.clone();
         std::thread::spawn(move || counting.recount());
         quota
@@ -47,7 +51,7 @@ impl Quota {
         let before = lock(&self.usage).stored;
         let applications = std::fs::read_dir(&self.root).into_iter().flatten().flatten();
         let found: u64 = applications
-            .filter(|it| it.file_name() != crate::store::PRIVATE)
+            .filter(|it| it.file_name() != crate::layout::PRIVATE)
             .map(|it| size_of_tree(&it.path()))
             .sum();
         let mut usage = lock(&self.usage);
@@ -63,10 +67,13 @@ impl Quota {
                 usage.reserved += bytes;
                 return Ok(());
             }
-            if usage.counted.is_some_and(|counted| counted.elapsed() < RECOUNT_AFTER) {
+            if usage
+                .counted
+                .is_some_and(|counted| counted.elapsed() < RECOUNT_AFTER)
+            {
                 return Err(ErrorCode::TooLarge.error(format!(
-                    "the object cache is full: it holds {} of its {}, and this value needs {}; \
-                     delete objects that are no longer needed, or raise cache.max_disk",
+                    "the object cache is full: it holds {} of its {}, and this value needs {}; delete \
+                     objects that are no longer needed, or raise cache.max_disk",
                     format_size(usage.stored),
                     format_size(self.limit),
                     format_size(total)
@@ -80,9 +87,12 @@ impl Quota {
 
 pub fn size_of_tree(path: &Path) -> u64 {
     match std::fs::symlink_metadata(path) {
-        Ok(found) if found.is_dir() => {
-            std::fs::read_dir(path).into_iter().flatten().flatten().map(|it| size_of_tree(&it.path())).sum()
-        }
+        Ok(found) if found.is_dir() => std::fs::read_dir(path)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|it| size_of_tree(&it.path()))
+            .sum(),
         found => found.map_or(0, |file| file.len()),
     }
 }
@@ -95,7 +105,10 @@ pub struct Reservation {
 
 impl Reservation {
     pub fn new(quota: &Arc<Quota>) -> Self {
-        Self { quota: quota.clone(), bytes: 0 }
+        Self {
+            quota: quota.clone(),
+            bytes: 0,
+        }
     }
 
     pub fn grow_to(&mut self, total: u64) -> Result<()> {
@@ -106,7 +119,7 @@ impl Reservation {
         Ok(())
     }
 
-    /// The write is done: a file of `written` bytes took the place of one of `replaced`.
+    /// The write is done: a file of `written` bytes replaced one of `replaced`.
     pub fn keep(self, written: u64, replaced: u64) {
         let mut usage = lock(&self.quota.usage);
         usage.stored = (usage.stored + written).saturating_sub(replaced);

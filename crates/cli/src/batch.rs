@@ -24,12 +24,16 @@ pub async fn run(
     let began = Instant::now();
     let session = client.create_session(spec).await?;
     let work = async {
-        let (id, millis, total) = (session.id(), began.elapsed().as_millis(), count as u64);
+        let id = session.id();
+        let millis = began.elapsed().as_millis();
+        let total = count as u64;
         say(format_args!(
             "Session <{id}> was created in <{millis} ms>, start to run <{}> tasks in the session:\n",
             HumanCount(total)
         ))?;
-        let (began, progress, mut done) = (Instant::now(), Progress::new(total), 0);
+        let began = Instant::now();
+        let progress = Progress::new(total);
+        let mut done = 0;
         let mut results = session.map_bytes(std::iter::repeat_n(input, count));
         while let Some(result) = results.next().await {
             match result {
@@ -43,17 +47,19 @@ pub async fn run(
     };
     let result = tokio::select! {
         result = work => result,
-        () = crate::servers::stop_signal() => Err(anyhow!("interrupted")),
+        () = crate::signals::stop_signal() => Err(anyhow!("interrupted")),
     };
-    let closed =
-        tokio::time::timeout(Duration::from_secs(if result.is_ok() { 120 } else { 2 }), session.close())
-            .await;
+    let closed = tokio::time::timeout(
+        Duration::from_secs(if result.is_ok() { 120 } else { 2 }),
+        session.close(),
+    )
+    .await;
     result.and_then(|done| Ok(closed??).map(|_| done))
 }
 
 /// Whether the error is the whole session's, and not one task's.
 pub fn ends_the_run(error: &flame_sdk::Error) -> bool {
-    use ErrorCode::*;
+    use ErrorCode::{Internal, NotFound, PermissionDenied, SessionClosed, Unauthenticated, Unavailable};
     matches!(
         error.code,
         Unavailable | SessionClosed | NotFound | Internal | Unauthenticated | PermissionDenied
@@ -61,7 +67,11 @@ pub fn ends_the_run(error: &flame_sdk::Error) -> bool {
 }
 
 pub fn say_completed(count: usize, took: Duration) -> Result<()> {
-    say(format_args!("\n<{}> tasks was completed in <{} ms>.", HumanCount(count as u64), took.as_millis()))
+    say(format_args!(
+        "\n<{}> tasks was completed in <{} ms>.",
+        HumanCount(count as u64),
+        took.as_millis()
+    ))
 }
 
 /// On stderr, and only on a terminal. A run that ends within half a second never shows it.
@@ -79,7 +89,8 @@ impl Progress {
                 .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
         });
         let done = Arc::new(AtomicU64::new(0));
-        let (painted, count) = (bar.clone(), done.clone());
+        let painted = bar.clone();
+        let count = done.clone();
         let painter = tokio::spawn(async move {
             let Some(bar) = painted else { return };
             tokio::time::sleep(Duration::from_millis(500)).await;
@@ -94,7 +105,9 @@ impl Progress {
 
     /// For a total that is not known in advance.
     pub fn expect_one_more(&self) {
-        self.bar.as_ref().inspect(|bar| bar.update(|state| state.set_len(state.len().unwrap_or(0) + 1)));
+        if let Some(bar) = &self.bar {
+            bar.update(|state| state.set_len(state.len().unwrap_or(0) + 1));
+        }
     }
 
     /// Takes the bar off the screen while `print` uses it.
@@ -113,6 +126,8 @@ impl Progress {
 impl Drop for Progress {
     fn drop(&mut self) {
         self.painter.abort();
-        self.bar.as_ref().inspect(|bar| bar.finish_and_clear());
+        if let Some(bar) = &self.bar {
+            bar.finish_and_clear();
+        }
     }
 }

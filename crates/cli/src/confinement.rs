@@ -7,7 +7,8 @@ use flame_wire::surroundings::Surroundings;
 #[derive(clap::Args, Clone, Copy)]
 pub struct Confinement {
     /// Run each instance in a sandbox or a microVM
-    #[arg(long, value_name = "LEVEL", default_value = "none", hide_default_value = true, ignore_case = true, value_parser = one_of(&Isolation::NAMES))]
+    #[arg(long, value_name = "LEVEL", default_value = "none", hide_default_value = true)]
+    #[arg(ignore_case = true, value_parser = one_of(&Isolation::NAMES))]
     pub isolation: Isolation,
     /// Let isolated instances make outbound connections
     #[arg(long)]
@@ -29,7 +30,11 @@ pub fn one_of<T: Copy + Default + Send + Sync>(
 
 impl Confinement {
     pub fn session(self, application: impl Into<String>) -> SessionSpec {
-        SessionSpec { isolation: self.isolation, network: self.network, ..SessionSpec::new(application) }
+        SessionSpec {
+            isolation: self.isolation,
+            network: self.network,
+            ..SessionSpec::new(application)
+        }
     }
 
     /// Whether instances run on this machine with nothing between them and the caller's files.

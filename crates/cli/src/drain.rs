@@ -19,7 +19,8 @@ pub struct Drain {
 
 impl Drain {
     pub async fn run(self) -> Result<()> {
-        let (client, node) = (crate::connect(None).await?, &self.node);
+        let client = crate::client::connect(None).await?;
+        let node = &self.node;
         client.set_draining(node, !self.undo).await?;
         if self.undo {
             return say(format_args!("Node <{node}> takes work again."));
@@ -29,7 +30,12 @@ impl Drain {
         let mut has_explained = false;
         loop {
             tokio::time::sleep(Duration::from_millis(200)).await;
-            let left = client.instances().await?.iter().filter(|instance| instance.node == *node).count();
+            let left = client
+                .instances()
+                .await?
+                .iter()
+                .filter(|instance| instance.node == *node)
+                .count();
             // Until a node is back after a restart, the manager does not know what it is running.
             let is_away = client
                 .nodes()
@@ -37,7 +43,9 @@ impl Drain {
                 .iter()
                 .any(|it| it.spec.name == *node && it.state == flame_sdk::NodeState::Unknown);
             if left == 0 && !is_away {
-                return say(format_args!("Node <{node}> is drained, and its worker can be stopped."));
+                return say(format_args!(
+                    "Node <{node}> is drained, and its worker can be stopped."
+                ));
             } else if !std::mem::replace(&mut has_explained, true) {
                 eprintln!("Waiting for {left} instances to finish their tasks or leases.");
             }

@@ -39,13 +39,15 @@ impl Exec {
         let mut task = 0;
         let take = |result: flame_sdk::Result<flame_sdk::Payload>| {
             task += 1;
-            let output = result.with_context(|| format!("task {task} failed"))?.unwrap_or_default();
+            let output = result
+                .with_context(|| format!("task {task} failed"))?
+                .unwrap_or_default();
             output::say(format_args!(
                 "Task {task:<10}: {:?}",
                 serde_json::from_slice::<Printed>(&output)?.data
             ))
         };
-        let client = crate::connect(None).await?;
+        let client = crate::client::connect(None).await?;
         let (_, took) = batch::run(
             &client,
             self.confinement.session_for_commands(&client, "flmexec"),

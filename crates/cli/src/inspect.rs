@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use flame_sdk::{EndReason, LogChunk, SessionInfo, TaskId, TaskState};
 
-use crate::connect;
+use crate::client::connect;
 use crate::output::{self, say};
 
 const FOLLOW_PAUSE: Duration = Duration::from_millis(200);
@@ -41,26 +41,33 @@ impl Lines {
         } else {
             pending.rfind('\n').map_or(0, |at| at + 1)
         };
-        pending.drain(..whole).as_str().lines().try_for_each(|line| say(format_args!("[{label}] {line}")))
+        for line in pending.drain(..whole).as_str().lines() {
+            say(format_args!("[{label}] {line}"))?;
+        }
+        Ok(())
     }
 
     fn finish(self) -> Result<()> {
-        self.0
-            .iter()
-            .filter(|(_, rest)| !rest.is_empty())
-            .try_for_each(|((label, _), rest)| say(format_args!("[{label}] {rest}")))
+        for ((label, _), rest) in self.0.iter().filter(|(_, rest)| !rest.is_empty()) {
+            say(format_args!("[{label}] {rest}"))?;
+        }
+        Ok(())
     }
 }
 
 impl Logs {
     pub async fn run(self) -> Result<()> {
         let client = connect(None).await?;
-        let (mut lines, mut position, mut is_last_round) = (Lines::default(), 0, !self.follow);
+        let mut lines = Lines::default();
+        let mut position = 0;
+        let mut is_last_round = !self.follow;
         loop {
             let chunks;
             (chunks, position) = client.logs(&self.session, position).await?;
             if !chunks.is_empty() {
-                chunks.into_iter().try_for_each(|chunk| lines.add(chunk))?;
+                for chunk in chunks {
+                    lines.add(chunk)?;
+                }
                 continue;
             }
             // Logs outlast their session, so a missing one is an error only if it left none.
@@ -82,12 +89,18 @@ impl Target {
     pub async fn why(self) -> Result<()> {
         let client = connect(None).await?;
         let reason = client.why_waiting(&self.session).await?;
-        let Some(id) = self.task else { return say(describe(&client.session(&self.session).await?, reason)) };
+        let Some(id) = self.task else {
+            return say(describe(&client.session(&self.session).await?, reason));
+        };
         let task = client.task(&self.session, id).await?;
         say(match (task.ended, task.state) {
             (Some((at, outcome)), _) => match outcome.error() {
                 Some(error) => {
-                    format!("Task {id} ended at {} UTC with {}: {error}", output::clock(at), error.code)
+                    format!(
+                        "Task {id} ended at {} UTC with {}: {error}",
+                        output::clock(at),
+                        error.code
+                    )
                 }
                 None => format!("Task {id} succeeded at {} UTC.", output::clock(at)),
             },
@@ -104,24 +117,33 @@ impl Target {
         match self.task {
             Some(id) => {
                 client.cancel_task(&self.session, id).await?;
-                say(format_args!("Task <{id}> is being stopped, unless it had finished."))
+                say(format_args!(
+                    "Task <{id}> is being stopped, unless it had finished."
+                ))
             }
             None => {
                 let cancelled = client.close_session(&self.session, true).await?.counts.cancelled;
-                say(format_args!("Session <{}> was closed, with {cancelled} tasks cancelled.", self.session))
+                say(format_args!(
+                    "Session <{}> was closed, with {cancelled} tasks cancelled.",
+                    self.session
+                ))
             }
         }
     }
 }
 
 fn describe(session: &SessionInfo, reason: Option<String>) -> String {
-    let (id, counts) = (&session.id, session.counts);
+    let id = &session.id;
+    let counts = session.counts;
     let state = match (&session.ended, reason) {
         (Some((_, EndReason::Closed)), _) => format!("Session <{id}> was closed."),
         (Some((_, EndReason::Expired)), _) => format!("Session <{id}> expired: it was idle for its timeout."),
         (Some((_, EndReason::Lost(cause))), _) => format!("Session <{id}> lost its process: {cause}"),
         (None, Some(reason)) => {
-            format!("{} tasks wait and {} run: {reason}.", counts.pending, counts.running)
+            format!(
+                "{} tasks wait and {} run: {reason}.",
+                counts.pending, counts.running
+            )
         }
         (None, None) => format!("No task is queued in session <{id}>, and {} run.", counts.running),
     };

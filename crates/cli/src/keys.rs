@@ -5,7 +5,7 @@ use flame_wire::native::{CreateKeyRequest, Empty, Key, KeyName, NewKey};
 use flame_wire::status::from_status;
 use serde_json::{Value, json};
 
-use crate::connect;
+use crate::client::connect;
 use crate::output::{self, Format, say};
 
 #[derive(clap::Subcommand)]
@@ -45,23 +45,45 @@ pub fn tenant_name(text: &str) -> Result<String> {
 
 fn as_json(key: &Key) -> Value {
     let tenant = Some(&key.tenant).filter(|name| !name.is_empty());
-    json!({"id": key.id, "tenant": tenant, "name": key.name, "created": key.created, "expires": key.expires, "join": key.join})
+    json!({
+        "id": key.id,
+        "tenant": tenant,
+        "name": key.name,
+        "created": key.created,
+        "expires": key.expires,
+        "join": key.join,
+    })
 }
 
 fn date(millis: u64) -> String {
-    jiff::Timestamp::from_second((millis / 1000).cast_signed()).map(|at| at.to_string()).unwrap_or_default()
+    jiff::Timestamp::from_second((millis / 1000).cast_signed())
+        .map(|at| at.to_string())
+        .unwrap_or_default()
 }
 
 impl Keys {
     pub async fn run(self) -> Result<()> {
         let mut manager = connect(None).await?.rpc().engine();
         match self {
-            Self::Create(Create { tenant, name, expires, output, admin: _ }) => {
+            Self::Create(Create {
+                tenant,
+                name,
+                expires,
+                output,
+                admin: _,
+            }) => {
                 let lifetime_ms = expires.map(|seconds| u64::from(seconds) * 1000);
-                let request =
-                    CreateKeyRequest { tenant: tenant.unwrap_or_default(), name, lifetime_ms, join: false };
-                let NewKey { key, secret } =
-                    manager.create_key(request).await.map_err(from_status)?.into_inner();
+                let request = CreateKeyRequest {
+                    tenant: tenant.unwrap_or_default(),
+                    name,
+                    lifetime_ms,
+                    join: false,
+                };
+                let NewKey { key, secret } = manager
+                    .create_key(request)
+                    .await
+                    .map_err(from_status)?
+                    .into_inner();
                 if output == Format::Table {
                     return say(secret);
                 }
@@ -70,7 +92,12 @@ impl Keys {
                 output::json(&described)
             }
             Self::List { output } => {
-                let keys = manager.list_keys(Empty {}).await.map_err(from_status)?.into_inner().keys;
+                let keys = manager
+                    .list_keys(Empty {})
+                    .await
+                    .map_err(from_status)?
+                    .into_inner()
+                    .keys;
                 if output == Format::Json {
                     return output::json(&keys.iter().map(as_json).collect::<Vec<_>>());
                 }
@@ -80,12 +107,24 @@ impl Keys {
                         (false, true) => "(administrator)".into(),
                         (false, false) => key.tenant,
                     };
-                    [key.id, holder, key.name, date(key.created), key.expires.map(date).unwrap_or_default()]
+                    [
+                        key.id,
+                        holder,
+                        key.name,
+                        date(key.created),
+                        key.expires.map(date).unwrap_or_default(),
+                    ]
                 };
-                output::table(["ID", "Tenant", "Name", "Created", "Expires"], keys.into_iter().map(row))
+                output::table(
+                    ["ID", "Tenant", "Name", "Created", "Expires"],
+                    keys.into_iter().map(row),
+                )
             }
             Self::Revoke { id } => {
-                manager.revoke_key(KeyName { id: id.clone() }).await.map_err(from_status)?;
+                manager
+                    .revoke_key(KeyName { id: id.clone() })
+                    .await
+                    .map_err(from_status)?;
                 say(format_args!("Key <{id}> was revoked."))
             }
         }

@@ -1,10 +1,10 @@
 //! `flame status` and `flame down`. Neither starts a cluster.
 
 use anyhow::{Context, Result};
+use flame_config::ClientConfig;
+use flame_config::home::home;
+use flame_config::local::LocalCluster;
 use flame_sdk::{Client, NodeState, Resources};
-use flame_wire::config::ClientConfig;
-use flame_wire::home::home;
-use flame_wire::local::LocalCluster;
 
 use crate::output::{self, Format};
 
@@ -17,35 +17,62 @@ pub struct Status {
 impl Status {
     pub async fn run(self) -> Result<()> {
         let configured = ClientConfig::load(None)?.endpoint;
-        let local = LocalCluster::running(&home()).filter(|_| configured.is_none());
+        let local = if configured.is_none() {
+            LocalCluster::running(&home())
+        } else {
+            None
+        };
         let mut options = flame_sdk::ConnectOptions::default();
         let endpoint = configured.or(local.as_ref().map(|cluster| cluster.endpoint.clone()));
         options.endpoint =
             Some(endpoint.context("no local cluster is running; `flame up` or any client starts one")?);
         options.ca_file = local.as_ref().and_then(|cluster| cluster.ca_file.clone());
         let client = Client::connect_with(options).await?;
-        let (nodes, sessions) = (client.nodes().await?, client.sessions().await?);
-        let ready: Vec<_> = nodes.iter().filter(|node| node.state == NodeState::Ready).collect();
-        let capacity = ready.iter().fold(Resources::NONE, |sum, node| sum + node.spec.capacity);
-        let open: Vec<_> = sessions.iter().filter(|session| session.ended.is_none()).collect();
-        let (pending, running) =
-            open.iter().fold((0, 0), |sum, it| (sum.0 + it.counts.pending, sum.1 + it.counts.running));
+        let nodes = client.nodes().await?;
+        let sessions = client.sessions().await?;
+        let ready: Vec<_> = nodes
+            .iter()
+            .filter(|node| node.state == NodeState::Ready)
+            .collect();
+        let capacity = ready
+            .iter()
+            .fold(Resources::NONE, |sum, node| sum + node.spec.capacity);
+        let open: Vec<_> = sessions
+            .iter()
+            .filter(|session| session.ended.is_none())
+            .collect();
+        let (pending, running) = open.iter().fold((0, 0), |sum, it| {
+            (sum.0 + it.counts.pending, sum.1 + it.counts.running)
+        });
         let cache = client.objects().ok().map(|objects| objects.endpoint().to_owned());
         let pid = local.map(|cluster| cluster.pid);
         if self.output == Format::Json {
             return output::json(&serde_json::json!({
-                "endpoint": client.endpoint(), "cache_endpoint": cache, "pid": pid, "nodes": nodes.len(), "ready_nodes": ready.len(),
-                "capacity": capacity, "open_sessions": open.len(), "pending": pending, "running": running,
+                "endpoint": client.endpoint(),
+                "cache_endpoint": cache,
+                "pid": pid,
+                "nodes": nodes.len(),
+                "ready_nodes": ready.len(),
+                "capacity": capacity,
+                "open_sessions": open.len(),
+                "pending": pending,
+                "running": running,
             }));
         }
-        let place = pid.map_or_else(String::new, |pid| {
+        let process = pid.map_or_else(String::new, |pid| {
             format!(" (local, process {pid}, state in {})", home().display())
         });
         output::fields([
-            ("Endpoint", client.endpoint() + &place),
+            ("Endpoint", client.endpoint() + &process),
             ("Cache", cache.unwrap_or_else(|| "-".into())),
-            ("Nodes", format!("{} of {} ready, with {capacity}", ready.len(), nodes.len())),
-            ("Sessions", format!("{} open, {} closed", open.len(), sessions.len() - open.len())),
+            (
+                "Nodes",
+                format!("{} of {} ready, with {capacity}", ready.len(), nodes.len()),
+            ),
+            (
+                "Sessions",
+                format!("{} open, {} closed", open.len(), sessions.len() - open.len()),
+            ),
             ("Tasks", format!("{pending} pending, {running} running")),
         ])
     }
@@ -53,5 +80,9 @@ impl Status {
 
 pub async fn down() -> Result<()> {
     let was_running = flame_sdk::internal::stop_local_cluster().await?;
-    output::say(if was_running { "The local cluster has stopped." } else { "No local cluster is running." })
+    output::say(if was_running {
+        "The local cluster has stopped."
+    } else {
+        "No local cluster is running."
+    })
 }

@@ -3,6 +3,7 @@
 mod adm;
 mod batch;
 mod builtin;
+mod client;
 mod confinement;
 mod ctl;
 mod dashboard;
@@ -17,15 +18,16 @@ mod output;
 mod pack;
 mod ping;
 mod servers;
+mod signals;
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
-use flame_sdk::{Client, ConnectOptions};
-use flame_worker::isolation::inside;
+
+use flame_worker::agent;
 use flame_worker::process::supervisor;
 
 #[global_allocator]
@@ -86,11 +88,14 @@ enum Command {
 
 fn main() -> ExitCode {
     let words: Vec<OsString> = std::env::args_os().collect();
-    let name = words.first().and_then(|word| Path::new(word).file_name()?.to_str()).unwrap_or_default();
+    let name = words
+        .first()
+        .and_then(|word| Path::new(word).file_name()?.to_str())
+        .unwrap_or_default();
     let result = match name {
         supervisor::NAME => supervisor::main(&words[1..]).map_err(Into::into),
-        inside::AGENT => inside::agent(),
-        inside::GUEST => inside::guest(),
+        agent::AGENT => agent::agent(),
+        agent::GUEST => agent::guest(),
         flame_wire::shims::SHIM_PROGRAM => flame_shims::serve(&words[1..]),
         "flame-map-service" => flame_shims::map::serve(),
         "flmadm" => run(Command::Adm(Parser::parse())),
@@ -99,13 +104,18 @@ fn main() -> ExitCode {
         "flmctl" => run(Command::Ctl(Parser::parse())),
         "flmping" => run(Command::Ping(Parser::parse())),
         "flmexec" => run(Command::Exec(Parser::parse())),
-        "flame-session-manager" => {
-            run(Command::Manager(parse_as("flame-session-manager", "Run the control plane")))
-        }
-        "flame-executor-manager" => run(Command::Worker(parse_as("flame-executor-manager", "Run a worker"))),
-        "flame-object-cache" => {
-            run(Command::Cache(parse_as("flame-object-cache", "Run an object cache node")))
-        }
+        "flame-session-manager" => run(Command::Manager(parse_as(
+            "flame-session-manager",
+            "Run the control plane",
+        ))),
+        "flame-executor-manager" => run(Command::Worker(parse_as(
+            "flame-executor-manager",
+            "Run a worker",
+        ))),
+        "flame-object-cache" => run(Command::Cache(parse_as(
+            "flame-object-cache",
+            "Run an object cache node",
+        ))),
         _ => run(Flame::parse().command),
     };
     match result {
@@ -132,7 +142,9 @@ fn run(command: Command) -> Result<()> {
     if matches!(&command, Command::Up(up) if up.on_demand) {
         servers::detach();
     }
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let result = runtime.block_on(async {
         match command {
             Command::Up(up) => up.run().await,
@@ -158,23 +170,4 @@ fn run(command: Command) -> Result<()> {
     });
     runtime.shutdown_background();
     result.map_err(servers::stand_by_again)
-}
-
-/// The HTTP API always wants a key. This user's stored one is never sent to another machine.
-fn http_key(client: &Client) -> Option<String> {
-    let stored = || {
-        flame_wire::api_key::stored(&flame_wire::home::home()).filter(|_| client.rpc().address.is_loopback())
-    };
-    client
-        .credentials()
-        .key
-        .clone()
-        .or_else(|| stored().filter(|_| client.credentials().tls.cert_file.is_none()))
-}
-
-/// Connects as any client does. If that starts a local cluster, it runs this same executable.
-async fn connect(config_file: Option<PathBuf>) -> Result<Client> {
-    let mut options = ConnectOptions::default();
-    (options.config_file, options.executable) = (config_file, std::env::current_exe().ok());
-    Ok(Client::connect_with(options).await?)
 }

@@ -42,7 +42,8 @@ pub fn say(line: impl Display) -> Result<()> {
 }
 
 pub fn completion(shell: clap_complete::Shell, mut command: clap::Command) -> Result<()> {
-    let (name, mut script) = (command.get_name().to_owned(), Vec::new());
+    let name = command.get_name().to_owned();
+    let mut script = Vec::new();
     clap_complete::generate(shell, &mut command, name, &mut script);
     write_bytes(&script)
 }
@@ -57,17 +58,36 @@ pub fn printable(text: &str) -> String {
     if text.chars().all(is_harmless) {
         return text.into();
     }
-    text.chars().map(|c| if is_harmless(c) { c.to_string() } else { c.escape_default().collect() }).collect()
+    text.chars()
+        .map(|c| {
+            if is_harmless(c) {
+                c.to_string()
+            } else {
+                c.escape_default().collect()
+            }
+        })
+        .collect()
 }
 
 /// Columns padded with spaces under one header row. An empty cell shows `-`.
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> Result<()> {
-    let tidy =
-        |cell: String| if cell.is_empty() { "-".into() } else { printable(&cell).replace(['\n', '\t'], " ") };
-    let rows: Vec<_> =
-        std::iter::once(header.map(String::from)).chain(rows).map(|row| row.map(tidy)).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let tidy = |cell: String| {
+        if cell.is_empty() {
+            "-".into()
+        } else {
+            printable(&cell).replace(['\n', '\t'], " ")
+        }
+    };
+    let rows: Vec<_> = std::iter::once(header.map(String::from))
+        .chain(rows)
+        .map(|row| row.map(tidy))
+        .collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    });
     let mut text = String::new();
     for row in rows {
         let line: String = row
@@ -82,16 +102,23 @@ pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [
 
 /// `Label: value` lines with the values aligned.
 pub fn fields<'a>(lines: impl IntoIterator<Item = (&'a str, String)>) -> Result<()> {
-    lines
-        .into_iter()
-        .try_for_each(|(label, value)| say(format!("{:<16}{value}", format!("{label}: ")).trim_end()))
+    for (label, value) in lines {
+        say(format!("{:<16}{value}", format!("{label}: ")).trim_end())?;
+    }
+    Ok(())
 }
 
 pub fn event_lines(events: &[Event]) -> String {
     events
         .iter()
         .map(|event| {
-            format!("\n  {}.{:03}: {} ({})", clock(event.at), event.at % 1000, event.message, event.code)
+            format!(
+                "\n  {}.{:03}: {} ({})",
+                clock(event.at),
+                event.at % 1000,
+                event.message,
+                event.code
+            )
         })
         .collect()
 }
@@ -99,15 +126,31 @@ pub fn event_lines(events: &[Event]) -> String {
 /// The time of day in UTC.
 pub fn clock(millis: u64) -> String {
     let seconds = millis / 1000 % 86_400;
-    format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+    format!(
+        "{:02}:{:02}:{:02}",
+        seconds / 3600,
+        seconds / 60 % 60,
+        seconds % 60
+    )
 }
 
 /// Like `1h 5m`.
 pub fn duration(seconds: i64) -> String {
-    let parts = [(seconds / 3600, "h"), (seconds / 60 % 60, "m"), (seconds % 60, "s")];
-    let shown: Vec<_> =
-        parts.iter().filter(|(count, _)| *count != 0).map(|(count, unit)| format!("{count}{unit}")).collect();
-    if shown.is_empty() { "0s".into() } else { shown.join(" ") }
+    let parts = [
+        (seconds / 3600, "h"),
+        (seconds / 60 % 60, "m"),
+        (seconds % 60, "s"),
+    ];
+    let shown: Vec<_> = parts
+        .iter()
+        .filter(|(count, _)| *count != 0)
+        .map(|(count, unit)| format!("{count}{unit}"))
+        .collect();
+    if shown.is_empty() {
+        "0s".into()
+    } else {
+        shown.join(" ")
+    }
 }
 
 #[cfg(test)]

@@ -7,14 +7,21 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use flame_core::format_size;
-use flame_pack::{InnerLinks, Kind};
+use flame_pack::{InnerSymlinks, Kind};
 use sha2::{Digest, Sha256};
 
 const MAX_BYTES: u64 = 4 << 30;
 const MAX_DEPTH: usize = 64;
 /// Made by tools, never part of a program.
-const LEFT_OUT: [&str; 7] =
-    [".git", ".venv", "__pycache__", ".pytest_cache", ".mypy_cache", ".ruff_cache", ".DS_Store"];
+const LEFT_OUT: [&str; 7] = [
+    ".git",
+    ".venv",
+    "__pycache__",
+    ".pytest_cache",
+    ".mypy_cache",
+    ".ruff_cache",
+    ".DS_Store",
+];
 
 /// A file to pack, by its name in the archive.
 pub struct Entry {
@@ -32,7 +39,12 @@ pub struct Archive {
 impl Entry {
     pub fn new(name: PathBuf, source: PathBuf) -> Result<Self> {
         let found = fs::metadata(&source).with_context(|| format!("cannot read {}", source.display()))?;
-        Ok(Self { name, source, mode: found.permissions().mode() & 0o777, size: found.len() })
+        Ok(Self {
+            name,
+            source,
+            mode: found.permissions().mode() & 0o777,
+            size: found.len(),
+        })
     }
 }
 
@@ -40,20 +52,29 @@ fn is_made_by_a_tool(path: &Path) -> bool {
     LEFT_OUT.iter().any(|name| path.ends_with(name))
 }
 
-/// A lease app's files, sorted. Apps share code through links to their siblings, so every link is followed.
+/// A lease app's files, sorted. Apps share code through symlinks to their siblings, so every symlink is
+/// followed.
 pub fn project_entries(root: &Path) -> Result<Vec<Entry>> {
-    let listing = flame_pack::list(root, InnerLinks::Followed, &mut is_made_by_a_tool)?;
+    let listing = flame_pack::list(root, InnerSymlinks::Followed, &mut is_made_by_a_tool)?;
     if let Some(note) = listing.note() {
         eprintln!("flame: {note}");
     }
-    let files = listing.entries.into_iter().filter(|(_, kind)| *kind == Kind::File);
-    files.map(|(name, _)| Entry::new(name.clone(), root.join(name))).collect()
+    let files = listing
+        .entries
+        .into_iter()
+        .filter(|(_, kind)| *kind == Kind::File);
+    files
+        .map(|(name, _)| Entry::new(name.clone(), root.join(name)))
+        .collect()
 }
 
-/// All the files of a built application, sorted. A link may only point to a file inside the directory.
+/// All the files of a built application, sorted. A symlink may only point to a file inside the directory.
 pub fn entries(root: &Path) -> Result<Vec<Entry>> {
-    let root = root.canonicalize().with_context(|| format!("cannot read {}", root.display()))?;
-    let (mut found, mut directories) = (Vec::new(), vec![PathBuf::new()]);
+    let root = root
+        .canonicalize()
+        .with_context(|| format!("cannot read {}", root.display()))?;
+    let mut found = Vec::new();
+    let mut directories = vec![PathBuf::new()];
     while let Some(directory) = directories.pop() {
         ensure!(
             directory.components().count() <= MAX_DEPTH,
@@ -69,11 +90,15 @@ pub fn entries(root: &Path) -> Result<Vec<Entry>> {
                 continue;
             }
             let target = entry.path().canonicalize().with_context(|| {
-                format!("cannot read {}, which may be a broken link", entry.path().display())
+                format!(
+                    "cannot read {}, which may be a broken link",
+                    entry.path().display()
+                )
             })?;
             if entry.file_type()?.is_symlink() && (target.is_dir() || !target.starts_with(&root)) {
                 bail!(
-                    "{} is a link to a directory or to outside the package; copy what it points to in its place",
+                    "{} is a link to a directory or to outside the package; copy what it points to in its \
+                     place",
                     name.display()
                 );
             } else if target.is_dir() {
@@ -118,11 +143,19 @@ pub fn pack(entries: &[Entry]) -> Result<Archive> {
             File::open(&entry.source).with_context(|| format!("cannot read {}", entry.source.display()))?;
         tar.append_data(&mut header, &entry.name, contents.take(entry.size))?;
     }
-    tar.into_inner()?.finish()?.into_inner().map_err(std::io::IntoInnerError::into_error)?;
+    tar.into_inner()?
+        .finish()?
+        .into_inner()
+        .map_err(std::io::IntoInnerError::into_error)?;
 
-    let (mut packed, mut hasher, mut chunk) = (file.reopen()?, Sha256::new(), vec![0; 1 << 16]);
+    let mut packed = file.reopen()?;
+    let mut hasher = Sha256::new();
+    let mut chunk = vec![0; 1 << 16];
     while let count @ 1.. = packed.read(&mut chunk)? {
         hasher.update(&chunk[..count]);
     }
-    Ok(Archive { file, sha256: hex::encode(hasher.finalize()) })
+    Ok(Archive {
+        file,
+        sha256: hex::encode(hasher.finalize()),
+    })
 }

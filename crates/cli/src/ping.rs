@@ -38,9 +38,15 @@ pub struct Ping {
 /// Here alone `MB` is decimal, and `MiB` binary.
 fn memory_size(text: &str) -> Result<u64> {
     let lower = text.trim().to_ascii_lowercase();
-    let (number, unit) = lower.split_at(lower.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(lower.len()));
+    let (number, unit) = lower.split_at(
+        lower
+            .find(|c: char| c.is_ascii_alphabetic())
+            .unwrap_or(lower.len()),
+    );
     let unit = unit.strip_suffix('b').unwrap_or(unit);
-    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000.0), |prefix| (prefix, 1024.0_f64));
+    let (prefix, base) = unit
+        .strip_suffix('i')
+        .map_or((unit, 1000.0), |prefix| (prefix, 1024.0_f64));
     let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
     let (number, power) = number
         .trim()
@@ -55,14 +61,23 @@ fn memory_size(text: &str) -> Result<u64> {
 impl Ping {
     pub async fn run(self) -> Result<()> {
         let spec = SessionSpec {
-            common_data: self.common_data.map(|value| serde_json::json!({"value": value}).to_string().into()),
+            common_data: self
+                .common_data
+                .map(|value| serde_json::json!({"value": value}).to_string().into()),
             priority: self.priority,
             resources: self.resreq,
             ..self.confinement.session("flmping")
         };
-        let request = Request { duration: self.duration, memory: self.memory };
-        let input = (request != Request::default()).then(|| serde_json::to_vec(&request)).transpose()?;
-        let (mut rows, mut failed, mut first_error) = (Vec::new(), 0, None);
+        let request = Request {
+            duration: self.duration,
+            memory: self.memory,
+        };
+        let input = (request != Request::default())
+            .then(|| serde_json::to_vec(&request))
+            .transpose()?;
+        let mut rows = Vec::new();
+        let mut failed = 0;
+        let mut first_error = None;
         let take = |result: flame_sdk::Result<flame_sdk::Payload>| {
             if let Err(error) = &result {
                 failed += 1;
@@ -70,9 +85,10 @@ impl Ping {
             }
             if !self.perf {
                 rows.push(match result {
-                    Ok(output) => {
-                        ("Succeed", serde_json::from_slice::<Reply>(&output.unwrap_or_default())?.message)
-                    }
+                    Ok(output) => (
+                        "Succeed",
+                        serde_json::from_slice::<Reply>(&output.unwrap_or_default())?.message,
+                    ),
                     Err(error) if error.code == flame_sdk::ErrorCode::Cancelled => {
                         ("Cancelled", format!("code <4>: {error}"))
                     }
@@ -81,15 +97,18 @@ impl Ping {
             }
             Ok(())
         };
-        let client = crate::connect(None).await?;
+        let client = crate::client::connect(None).await?;
         let (session, took) = batch::run(&client, spec, input.map(Into::into), self.task_num, take).await?;
 
         let total = self.task_num;
         if self.perf {
-            let (rule, seconds, succeeded) = ("=".repeat(60), took.as_secs_f64(), total - failed);
+            let rule = "=".repeat(60);
+            let seconds = took.as_secs_f64();
+            let succeeded = total - failed;
             output::say(format_args!("{rule}\nBENCHMARK RESULTS\n{rule}"))?;
             output::say(format_args!(
-                "Duration:        {seconds:.2}s\nSucceeded:       {succeeded}/{total}\nFailed:          {failed}"
+                "Duration:        {seconds:.2}s\nSucceeded:       {succeeded}/{total}\nFailed:          \
+                 {failed}"
             ))?;
             output::say(format_args!(
                 "Throughput:      {:.2} tasks/sec\n{rule}",
@@ -117,6 +136,10 @@ mod tests {
     fn memory_is_decimal_unless_it_says_otherwise() {
         let sizes = ["7", "10MB", "10 mib", "1.5k", "2Gi"].map(|text| super::memory_size(text).unwrap());
         assert_eq!(sizes, [7, 10_000_000, 10 << 20, 1500, 2 << 30]);
-        assert!(["", "MB", "-1", "1x"].iter().all(|text| super::memory_size(text).is_err()));
+        assert!(
+            ["", "MB", "-1", "1x"]
+                .iter()
+                .all(|text| super::memory_size(text).is_err())
+        );
     }
 }

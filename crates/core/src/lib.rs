@@ -1,44 +1,33 @@
 //! Flame's state machine. Events and the time go in; records, orders and notices come out.
 //!
 //! Nothing here reads a clock, touches a socket or takes a lock, so every scenario can be
-//! tested with plain function calls. After each group of events, the owner calls
+//! tested with plain function calls. After each group of events, the manager calls
 //! [`Cluster::schedule`] and then [`Cluster::take_effects`].
+//!
+//! `model` has the values that cross the boundary, and `state` what the core remembers. `lifecycle`
+//! has a method of [`Cluster`] for each event, and `scheduler` decides who gets what is free.
+//!
+//! Where a method returns early because something is missing, it says which of two cases that is. A comment
+//! that starts with "Expected" names the race or the ordinary cause. A call of `broken_invariant` marks a
+//! bug.
 
-mod access;
-mod admission;
-mod affinity;
-mod applications;
-mod effects;
-mod error;
-mod explain;
-mod gangs;
-mod instances;
 mod invariants;
+mod lifecycle;
 mod model;
-mod nodes;
 mod overview;
-pub mod packed;
-mod rebalance;
-mod recovery;
-mod resources;
-mod schedule;
-mod sessions;
+mod scheduler;
 mod state;
-mod tasks;
-mod tenants;
-mod timers;
 
-pub use access::{ApiKey, BUILT_IN, Caller, Confinement};
-pub use affinity::{Affinity, MAX_AFFINITY_KEY, MAX_AFFINITY_KEYS, check_affinity};
-pub use applications::{check_application_name, check_working_directory};
-pub use effects::{Effects, NodeRecord, Notice, Order, Origin, Record};
-pub use error::{Error, ErrorCode, Result};
-pub use instances::{Exit, InstanceReport};
-pub use model::*;
-pub use nodes::HeldInstance;
+pub use model::{
+    Affinity, ApiKey, Application, ApplicationSchema, ApplicationSpec, BUILT_IN, Caller, Confinement, Counts,
+    Effects, EndReason, Error, ErrorCode, Event, ExistingInstance, Exit, InstanceId, InstanceInfo,
+    InstanceReport, InstanceState, Isolation, Lifetime, LogChunk, MAX_AFFINITY_KEY, MAX_AFFINITY_KEYS,
+    MAX_PAYLOAD, MAX_WITHDRAWN, Millis, NodeInfo, NodeName, NodeRecord, NodeSpec, NodeState, Notice, Order,
+    Origin, Outcome, Payload, Record, RecoveredSession, RecoveredTask, Resources, Result, Run, SessionInfo,
+    SessionNumber, SessionSpec, Settings, Shape, Shim, Snapshot, Status, Suspension, TaskId, TaskInfo,
+    TaskState, Tenant, TenantPolicy, Withdrawal, check_affinity, check_application_name, check_payload,
+    check_tenant_name, check_working_directory, format_size, full_name, object_key, packed, parse_size,
+    payload_size, split_name,
+};
 pub use overview::{NodeUse, TenantUse};
-pub use recovery::{RecoveredSession, RecoveredTask, Snapshot};
-pub use resources::{Resources, format_size, parse_size};
-pub use state::{Cluster, Settings};
-pub use tasks::{MAX_PAYLOAD, MAX_WITHDRAWN, Withdrawal, check_payload};
-pub use tenants::{Tenant, TenantPolicy, check_tenant_name, full_name, object_key, split_name};
+pub use state::Cluster;

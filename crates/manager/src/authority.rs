@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use flame_core::{Error, ErrorCode, Result};
-use flame_wire::config::read_text;
 use flame_wire::security::Role;
+use flame_wire::text::read_text;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
     KeyPair, KeyUsagePurpose, PublicKeyData, SanType, SignatureAlgorithm,
@@ -60,7 +60,10 @@ fn own_parameters() -> Result<CertificateParams> {
 impl NewKeyPair {
     pub fn generate() -> Result<Self> {
         let pair = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(failed)?;
-        Ok(Self { private_pem: pair.serialize_pem(), public: pair.der_bytes().into() })
+        Ok(Self {
+            private_pem: pair.serialize_pem(),
+            public: pair.der_bytes().into(),
+        })
     }
 }
 
@@ -68,13 +71,18 @@ impl Authority {
     /// A new authority's certificate and key, as PEM.
     pub fn generate() -> Result<(String, String)> {
         let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(failed)?;
-        Ok((own_parameters()?.self_signed(&key).map_err(failed)?.pem(), key.serialize_pem()))
+        Ok((
+            own_parameters()?.self_signed(&key).map_err(failed)?.pem(),
+            key.serialize_pem(),
+        ))
     }
 
     pub fn open(key_file: &Path) -> Result<Self> {
         let key = KeyPair::from_pem(&read_text(key_file)?).map_err(|_| {
-            ErrorCode::InvalidConfig
-                .error(format!("{} is not a key that `flmadm certs init` made", key_file.display()))
+            ErrorCode::InvalidConfig.error(format!(
+                "{} is not a key that `flmadm certs init` made",
+                key_file.display()
+            ))
         })?;
         Ok(Self(Issuer::new(own_parameters()?, key)))
     }
@@ -93,13 +101,20 @@ impl Authority {
                 .error("a certificate takes a P-256 key, and a name of at most 253 bytes"));
         }
         let mut certificate = parameters(name, hosts, days)?;
-        certificate.subject_alt_names.push(SanType::URI(role.uri().try_into().map_err(failed)?));
+        certificate
+            .subject_alt_names
+            .push(SanType::URI(role.uri().try_into().map_err(failed)?));
         certificate.use_authority_key_identifier_extension = true;
         certificate.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         certificate.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         if matches!(role, Role::Manager | Role::Cache) {
-            certificate.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+            certificate
+                .extended_key_usages
+                .push(ExtendedKeyUsagePurpose::ServerAuth);
         }
-        Ok(certificate.signed_by(&PublicKey(public_key), &self.0).map_err(failed)?.pem())
+        Ok(certificate
+            .signed_by(&PublicKey(public_key), &self.0)
+            .map_err(failed)?
+            .pem())
     }
 }

@@ -1,32 +1,17 @@
-//! The control plane: one task owns the core, commits its records and carries out its effects.
+//! The control plane. A request goes down through four layers, and each knows only those below it:
+//!
+//! 1. `grpc` admits a caller and translates messages. The gateway and the provisioners stand beside it.
+//! 2. `api` is [`Manager`], with a typed method for each thing that a caller can ask for.
+//! 3. `engine` is the one task that has the core. It commits the core's records and carries out its effects.
+//! 4. `store` is the thread that writes them.
 
-mod access;
-mod attachment;
+mod api;
 pub mod authority;
-mod backend;
-mod builtins;
-mod clients;
-mod election;
 mod engine;
-mod frontend;
-mod handle;
-mod inspection;
-mod native;
-mod orphans;
-mod recorder;
-mod routes;
-mod server;
-mod statistics;
-mod tasks;
-mod timeline;
-mod validate;
+mod grpc;
+mod store;
 
-pub use election::DEPOSED_VARIABLE;
-pub use handle::{Activity, Manager};
-pub use inspection::Overview;
-pub use server::Ports;
-pub use statistics::{Second, Totals};
-pub use tasks::TaskWatch;
-pub use timeline::Span;
-#[cfg(test)]
-mod tests;
+pub use api::{Activity, Applications, Destination, Manager, Overview, Supply, TaskWatch};
+pub use engine::{Latencies, Second, Span, Totals};
+pub use grpc::Ports;
+pub use store::DEPOSED_VARIABLE;

@@ -5,9 +5,10 @@ mod rules;
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 
+use flame_config::home::file_error;
 use flame_core::{ErrorCode, Result};
-use flame_wire::home::file_error;
 
+pub use crate::rules::Reason;
 use crate::rules::Rules;
 
 /// As many as a worker unpacks.
@@ -17,26 +18,16 @@ const NAMES_SHOWN: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// A regular file, or a link that is packed as the file it points to.
+    /// A regular file, or a symlink that is packed as the file it points to.
     File,
     Directory,
-    /// A relative link that stays inside the project, and so works wherever that is unpacked.
-    Link,
+    /// A relative symlink that stays inside the project, and so works wherever that is unpacked.
+    Symlink,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reason {
-    Secrets,
-    Gitignore,
-    Flameignore,
-    VirtualEnvironment,
-    BrokenLink,
-    LoopingLink,
-}
-
-/// What becomes of a link that stays inside the project. Any other link is followed.
+/// What becomes of a symlink that stays inside the project. Any other symlink is followed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum InnerLinks {
+pub enum InnerSymlinks {
     Kept,
     Followed,
 }
@@ -49,14 +40,18 @@ pub struct Listing {
 }
 
 /// `is_excluded` is asked about each relative path. What it excludes is left out without a word.
-pub fn list(root: &Path, links: InnerLinks, is_excluded: &mut dyn FnMut(&Path) -> bool) -> Result<Listing> {
+pub fn list(
+    root: &Path,
+    symlinks: InnerSymlinks,
+    is_excluded: &mut dyn FnMut(&Path) -> bool,
+) -> Result<Listing> {
     let root = root.canonicalize().map_err(file_error("read", root))?;
     let mut walk = Walk {
         rules: Rules::above(&root)?,
         open_directories: Vec::new(),
         listing: Listing::default(),
         root: root.clone(),
-        links,
+        symlinks,
         is_excluded,
     };
     walk.directory(Path::new(""), root)?;
@@ -65,7 +60,7 @@ pub fn list(root: &Path, links: InnerLinks, is_excluded: &mut dyn FnMut(&Path) -
 
 struct Walk<'a> {
     root: PathBuf,
-    links: InnerLinks,
+    symlinks: InnerSymlinks,
     is_excluded: &'a mut dyn FnMut(&Path) -> bool,
     rules: Rules,
     /// The real paths of the directories that the walk is inside.
@@ -109,14 +104,18 @@ impl Walk<'_> {
         let mut real = unresolved;
         if let Ok(text) = fs::read_link(&path) {
             let Ok(resolved) = path.canonicalize() else {
-                return self.leave_out(relative, Reason::BrokenLink);
+                return self.leave_out(relative, Reason::BrokenSymlink);
             };
             let is_inner = real == path && stays_inside(&relative, &text) && resolved.starts_with(&self.root);
-            if is_inner && self.links == InnerLinks::Kept {
-                return self.add(relative, Kind::Link);
+            if is_inner && self.symlinks == InnerSymlinks::Kept {
+                return self.add(relative, Kind::Symlink);
             }
-            if self.open_directories.iter().any(|open| open.starts_with(&resolved)) {
-                return self.leave_out(relative, Reason::LoopingLink);
+            if self
+                .open_directories
+                .iter()
+                .any(|open| open.starts_with(&resolved))
+            {
+                return self.leave_out(relative, Reason::LoopingSymlink);
             }
             real = resolved;
         }
@@ -147,7 +146,7 @@ impl Walk<'_> {
     }
 }
 
-/// Whether a link at `relative` with this text never climbs above the root.
+/// Whether a symlink at `relative` with this text never climbs above the root.
 fn stays_inside(relative: &Path, text: &Path) -> bool {
     let mut depth = relative.components().count() - 1;
     for component in text.components() {
@@ -168,8 +167,8 @@ impl Reason {
             Self::Gitignore => ".gitignore",
             Self::Flameignore => ".flameignore",
             Self::VirtualEnvironment => "a virtual environment",
-            Self::BrokenLink => "a broken link",
-            Self::LoopingLink => "a link to a directory that holds it",
+            Self::BrokenSymlink => "a broken link",
+            Self::LoopingSymlink => "a link to a directory that holds it",
         }
     }
 }
@@ -182,8 +181,9 @@ impl Listing {
         let mut groups = Vec::new();
         for group in left_out.chunk_by(|one, other| one.1 == other.1) {
             let shown = group.iter().take(NAMES_SHOWN);
-            let names: Vec<_> =
-                shown.map(|(path, _)| path.to_string_lossy().replace(char::is_control, "?")).collect();
+            let names: Vec<_> = shown
+                .map(|(path, _)| path.to_string_lossy().replace(char::is_control, "?"))
+                .collect();
             let more = match group.len() - names.len() {
                 0 => String::new(),
                 count => format!(" and {count} more"),
@@ -194,7 +194,9 @@ impl Listing {
             return None;
         }
         let groups = groups.join("; ");
-        Some(format!("left out of the package: {groups}. A line `!NAME` in .flameignore brings one back"))
+        Some(format!(
+            "left out of the package: {groups}. A line `!NAME` in .flameignore brings one back"
+        ))
     }
 }
 

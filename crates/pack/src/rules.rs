@@ -6,7 +6,15 @@ use flame_core::{ErrorCode, Result};
 use ignore::Match;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
-use crate::Reason;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reason {
+    Secrets,
+    Gitignore,
+    Flameignore,
+    VirtualEnvironment,
+    BrokenSymlink,
+    LoopingSymlink,
+}
 
 /// The ignore files of the directories above a path, the outermost first.
 #[derive(Default)]
@@ -18,13 +26,17 @@ pub(crate) struct Rules {
 impl Rules {
     /// The rules that a project takes from the repository around it.
     pub fn above(root: &Path) -> Result<Self> {
-        let Some(top) = root.ancestors().position(|directory| directory.join(".git").exists()) else {
+        let Some(top) = root
+            .ancestors()
+            .position(|directory| directory.join(".git").exists())
+        else {
             return Ok(Self::default());
         };
         let directories: Vec<_> = root.ancestors().take(top + 1).collect();
         let mut rules = Self::default();
         for pair in directories.windows(2).rev() {
-            let (child, parent) = (pair[0], pair[1]);
+            let child = pair[0];
+            let parent = pair[1];
             rules.git.push(read(parent, ".gitignore")?);
             // A project that the repository ignores whole is no part of it, and would be left with no file.
             if is_ignored(&rules.git, child, true) == Some(true) {
@@ -65,11 +77,14 @@ fn holds_secrets(path: &Path) -> bool {
 
 /// The answer of the innermost file that has one.
 fn is_ignored(files: &[Gitignore], path: &Path, is_directory: bool) -> Option<bool> {
-    files.iter().rev().find_map(|file| match file.matched(path, is_directory) {
-        Match::None => None,
-        Match::Ignore(_) => Some(true),
-        Match::Whitelist(_) => Some(false),
-    })
+    files
+        .iter()
+        .rev()
+        .find_map(|file| match file.matched(path, is_directory) {
+            Match::None => None,
+            Match::Ignore(_) => Some(true),
+            Match::Whitelist(_) => Some(false),
+        })
 }
 
 fn read(directory: &Path, name: &str) -> Result<Gitignore> {
@@ -78,7 +93,7 @@ fn read(directory: &Path, name: &str) -> Result<Gitignore> {
         return Ok(Gitignore::empty());
     }
     let invalid = |why: String| ErrorCode::InvalidConfig.error(format!("{}: {why}", path.display()));
-    let text = match flame_wire::config::read_text(&path) {
+    let text = match flame_wire::text::read_text(&path) {
         Ok(text) => text,
         // git takes any bytes, so a comment in a legacy encoding must not stop the packing.
         Err(error) => String::from_utf8_lossy(&std::fs::read(&path).map_err(|_| error)?).into_owned(),

@@ -13,11 +13,17 @@ fn tree(files: &[(&str, &str)]) -> tempfile::TempDir {
 }
 
 fn listing(root: &Path) -> Listing {
-    list(root, InnerLinks::Kept, &mut |path| path.to_string_lossy().ends_with("ignore")).unwrap()
+    list(root, InnerSymlinks::Kept, &mut |path| {
+        path.to_string_lossy().ends_with("ignore")
+    })
+    .unwrap()
 }
 
 fn files(root: &Path) -> Vec<String> {
-    let files = listing(root).entries.into_iter().filter(|(_, kind)| *kind == Kind::File);
+    let files = listing(root)
+        .entries
+        .into_iter()
+        .filter(|(_, kind)| *kind == Kind::File);
     files.map(|(path, _)| path.display().to_string()).collect()
 }
 
@@ -36,7 +42,10 @@ fn the_innermost_rule_wins_and_flameignore_wins_over_all() {
         ("sub/top.txt", ""),
         ("top.txt", ""),
     ]);
-    assert_eq!(files(root.path()), [".env.test", "data/rows.csv", "sub/kept.log", "sub/top.txt"]);
+    assert_eq!(
+        files(root.path()),
+        [".env.test", "data/rows.csv", "sub/kept.log", "sub/top.txt"]
+    );
     let groups = ".env (may hold secrets); a.log, top.txt (.gitignore); notes.md (.flameignore).";
     assert!(listing(root.path()).note().unwrap().contains(groups));
 }
@@ -57,8 +66,15 @@ fn a_repository_s_rules_reach_a_project_inside_it_unless_they_ignore_it_whole() 
 #[test]
 fn an_ignore_file_reads_the_same_however_it_was_saved() {
     let root = tree(&[("a.log", ""), ("b.py", ""), ("c.tmp", "")]);
-    let utf16 = "\u{feff}*.log\r\n*.tmp".encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for bytes in [utf16, b"\xef\xbb\xbf*.log \r\n*.tmp\r\n".to_vec(), b"# caf\xe9\n*.log\n*.tmp".to_vec()] {
+    let utf16 = "\u{feff}*.log\r\n*.tmp"
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    for bytes in [
+        utf16,
+        b"\xef\xbb\xbf*.log \r\n*.tmp\r\n".to_vec(),
+        b"# caf\xe9\n*.log\n*.tmp".to_vec(),
+    ] {
         fs::write(root.path().join(".flameignore"), bytes).unwrap();
         assert_eq!(files(root.path()), ["b.py"]);
     }
@@ -75,6 +91,12 @@ fn only_a_link_that_stays_inside_is_kept_as_a_link() {
     symlink("absent", root.join("broken")).unwrap();
     assert_eq!(files(&root), ["absolute", "outer/shared.py", "own.py"]);
     let found = listing(&root);
-    assert!(found.entries.contains(&("inner".into(), Kind::Link)));
-    assert_eq!(found.left_out, [("broken".into(), Reason::BrokenLink), ("up".into(), Reason::LoopingLink)]);
+    assert!(found.entries.contains(&("inner".into(), Kind::Symlink)));
+    assert_eq!(
+        found.left_out,
+        [
+            ("broken".into(), Reason::BrokenSymlink),
+            ("up".into(), Reason::LoopingSymlink)
+        ]
+    );
 }

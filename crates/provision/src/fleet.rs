@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use flame_config::ProvisionerConfig;
 use flame_core::{NodeState, NodeUse, Resources};
-use flame_manager::Manager;
-use flame_wire::config::ProvisionerConfig;
+use flame_manager::{Manager, Supply};
 
-use crate::{Job, Source};
+use crate::source::{Job, Source};
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
@@ -27,7 +27,12 @@ struct Worker {
 
 impl Worker {
     fn new() -> Self {
-        Self { has_attached: false, is_released: false, last_needed: Instant::now(), started: None }
+        Self {
+            has_attached: false,
+            is_released: false,
+            last_needed: Instant::now(),
+            started: None,
+        }
     }
 }
 
@@ -38,8 +43,14 @@ pub struct Fleet {
     endpoints: String,
     workers: HashMap<String, Worker>,
     has_listed: bool,
-    /// The last failure, when to try again, and how long that pause was.
-    failure: Option<(String, Instant, Duration)>,
+    failure: Option<Failure>,
+}
+
+/// The last thing that went wrong with the source.
+struct Failure {
+    cause: String,
+    retry_at: Instant,
+    pause: Duration,
 }
 
 /// Workers of this size that the instances would fill. Those too large for one are left out.
@@ -62,7 +73,15 @@ impl Fleet {
         if config.command.is_empty() {
             config.command = default_command;
         }
-        Self { manager, config, prefix, endpoints, workers: HashMap::new(), has_listed: false, failure: None }
+        Self {
+            manager,
+            config,
+            prefix,
+            endpoints,
+            workers: HashMap::new(),
+            has_listed: false,
+            failure: None,
+        }
     }
 
     pub async fn run<S: Source>(mut self, mut source: S) {
@@ -74,37 +93,53 @@ impl Fleet {
                     None
                 }
             };
-            // A failure is told while it holds requests back, and forgotten once all has been well for a while.
-            self.failure.take_if(|(_, until, _)| until.elapsed() > LONGEST_BACKOFF);
-            let failed = self.failure.as_ref().filter(|_| self.is_backing_off()).map(|(why, _, pause)| {
-                format!(
-                    "asking {} for a worker failed, and is tried again after {} s: {why}",
+            // A failure is told while it holds requests back, and forgotten once all has been well for a
+            // while.
+            if self
+                .failure
+                .as_ref()
+                .is_some_and(|failure| failure.retry_at.elapsed() > LONGEST_BACKOFF)
+            {
+                self.failure = None;
+            }
+            let note = match &self.failure {
+                Some(Failure { cause, pause, .. }) if self.is_backing_off() => Some(format!(
+                    "asking {} for a worker failed, and is tried again after {} s: {cause}",
                     S::NAME,
                     pause.as_secs()
-                )
-            });
-            self.manager.tend(move |core, _| core.set_provisioning_note(failed.or(note)));
+                )),
+                _ => note,
+            };
+            self.manager.set_provisioning_note(note);
             tokio::time::sleep(S::PACE).await;
         }
     }
 
     fn is_backing_off(&self) -> bool {
-        self.failure.as_ref().is_some_and(|(_, until, _)| Instant::now() < *until)
+        self.failure
+            .as_ref()
+            .is_some_and(|failure| Instant::now() < failure.retry_at)
     }
 
     fn fail(&mut self, error: anyhow::Error) {
         if !self.is_backing_off() {
-            let pause =
-                self.failure.as_ref().map_or(FIRST_BACKOFF, |(.., last)| (*last * 2).min(LONGEST_BACKOFF));
+            let pause = self
+                .failure
+                .as_ref()
+                .map_or(FIRST_BACKOFF, |last| (last.pause * 2).min(LONGEST_BACKOFF));
             tracing::warn!("cannot provision workers: {error:#}");
-            self.failure = Some((format!("{error:#}"), Instant::now() + pause, pause));
+            self.failure = Some(Failure {
+                cause: format!("{error:#}"),
+                retry_at: Instant::now() + pause,
+                pause,
+            });
         }
     }
 
     /// Returns what a waiting task should be told.
     async fn round<S: Source>(&mut self, source: &mut S) -> Result<Option<String>> {
         let is_quiet = self.has_listed && self.workers.is_empty() && self.config.min_workers == 0;
-        if (is_quiet && self.manager.consult(|core, _| core.unmet_demand().is_empty()).await?)
+        if (is_quiet && !self.manager.has_unmet_demand().await?)
             || (!self.has_listed && self.is_backing_off())
         {
             return Ok(None);
@@ -112,20 +147,26 @@ impl Fleet {
         self.has_listed = false;
         let jobs = source.jobs().await?;
         self.has_listed = true;
-        let (nodes, demand, now) =
-            self.manager.consult(|core, now| (core.node_uses(), core.unmet_demand(), now)).await?;
+        let Supply {
+            now,
+            nodes,
+            unmet_demand: demand,
+        } = self.manager.supply().await?;
         let nodes: HashMap<&str, &NodeUse> = nodes.iter().map(|node| (&*node.name, node)).collect();
         self.forget_ended(source, &jobs, &nodes);
 
         let wanted = workers_for(&demand, self.config.resources);
         let is_staying =
             |job: &&Job| !job.is_ending && nodes.get(&*job.name).is_none_or(|node| !node.draining);
-        let (mut staying, mut coming) = (jobs.iter().filter(is_staying).count(), Vec::new());
+        let mut staying = jobs.iter().filter(is_staying).count();
+        let mut coming = Vec::new();
         for job in &jobs {
-            let (worker, node) =
-                (self.workers.entry(job.name.clone()).or_insert_with(Worker::new), nodes.get(&*job.name));
-            if node.is_some() && !std::mem::replace(&mut worker.has_attached, true) {
-                (self.failure, worker.last_needed) = (None, Instant::now());
+            let worker = self.workers.entry(job.name.clone()).or_insert_with(Worker::new);
+            let node = nodes.get(&*job.name);
+            if node.is_some() && !worker.has_attached {
+                worker.has_attached = true;
+                self.failure = None;
+                worker.last_needed = Instant::now();
             }
             let since_task = node
                 .and_then(|node| node.last_task_at)
@@ -133,16 +174,19 @@ impl Fleet {
             if node.map_or(wanted > 0, |node| node.is_needed) {
                 worker.last_needed = Instant::now();
             }
-            let idle = worker.last_needed.elapsed().min(since_task.unwrap_or(Duration::MAX));
-            let is_spare = idle > self.config.idle_timeout.max(S::PACE / 2)
+            let idle = worker
+                .last_needed
+                .elapsed()
+                .min(since_task.unwrap_or(Duration::MAX));
+            let is_surplus = idle > self.config.idle_timeout.max(S::PACE / 2)
                 && staying > self.config.min_workers
                 && is_staying(&job);
             let is_over = match node {
                 _ if worker.is_released => false,
                 Some(node) if node.state == NodeState::Ready && node.draining => node.instances == 0,
-                Some(node) if node.state == NodeState::Ready && (job.is_ending || is_spare) => {
-                    staying -= usize::from(is_spare);
-                    self.drain(&job.name, job.is_ending).await?;
+                Some(node) if node.state == NodeState::Ready && (job.is_ending || is_surplus) => {
+                    staying -= usize::from(is_surplus);
+                    self.manager.retire_node(job.name.clone(), job.is_ending).await?;
                     false
                 }
                 Some(node) => node.state == NodeState::NotReady,
@@ -151,7 +195,7 @@ impl Fleet {
                 {
                     true
                 }
-                None if is_spare => {
+                None if is_surplus => {
                     staying -= 1;
                     true
                 }
@@ -163,15 +207,20 @@ impl Fleet {
             if is_over {
                 tracing::info!("releasing worker <{}>", job.name);
                 source.release(&job.name).await?;
-                self.workers.entry(job.name.clone()).and_modify(|worker| worker.is_released = true);
+                worker.is_released = true;
             }
         }
 
-        let lacking =
-            wanted.saturating_sub(coming.len()).max(self.config.min_workers.saturating_sub(staying));
-        let more = lacking.min(self.config.max_workers.saturating_sub(jobs.len())).min(REQUESTS_PER_ROUND);
-        for _ in (0..more).filter(|_| !self.is_backing_off()).collect::<Vec<_>>() {
-            self.request(source).await?;
+        let lacking = wanted
+            .saturating_sub(coming.len())
+            .max(self.config.min_workers.saturating_sub(staying));
+        let more = lacking
+            .min(self.config.max_workers.saturating_sub(jobs.len()))
+            .min(REQUESTS_PER_ROUND);
+        if !self.is_backing_off() {
+            for _ in 0..more {
+                self.request(source).await?;
+            }
         }
         Ok(match coming.iter().find_map(|job| job.waits_because.as_ref()) {
             Some(why) => Some(format!(
@@ -182,9 +231,10 @@ impl Fleet {
             None if coming.len() + more > 0 => {
                 Some(format!("{} workers have been asked for", coming.len() + more))
             }
-            None if lacking > 0 => {
-                Some(format!("the provisioner's max_workers of {} is reached", self.config.max_workers))
-            }
+            None if lacking > 0 => Some(format!(
+                "the provisioner's max_workers of {} is reached",
+                self.config.max_workers
+            )),
             None => demand
                 .iter()
                 .any(|(slot, _)| !slot.fits_in(self.config.resources))
@@ -194,24 +244,16 @@ impl Fleet {
 
     fn forget_ended(&mut self, source: &mut impl Source, jobs: &[Job], nodes: &HashMap<&str, &NodeUse>) {
         let listed: std::collections::HashSet<&str> = jobs.iter().map(|job| &*job.name).collect();
-        let ended: Vec<_> = self.workers.extract_if(|name, _| !listed.contains(&**name)).collect();
+        let ended: Vec<_> = self
+            .workers
+            .extract_if(|name, _| !listed.contains(&**name))
+            .collect();
         for (name, worker) in ended {
             let cause = source.cause_of_end(&name);
             if !worker.has_attached && !worker.is_released && !nodes.contains_key(&*name) {
                 self.fail(anyhow!("worker <{name}> ended before it attached: {cause}"));
             }
         }
-    }
-
-    /// The node may have been given a lease since it was seen idle, so the core decides.
-    async fn drain(&self, name: &str, even_if_needed: bool) -> Result<()> {
-        let name = name.to_owned();
-        let drain =
-            move |core: &mut flame_core::Cluster, now| match even_if_needed || !core.is_node_needed(&name) {
-                true => core.set_draining(now, &name, true),
-                false => Ok(()),
-            };
-        Ok(self.manager.consult(drain).await??)
     }
 
     async fn request<S: Source>(&mut self, source: &mut S) -> Result<()> {
@@ -226,7 +268,9 @@ impl Fleet {
             &self.endpoints,
         ]
         .map(String::from);
-        source.request(&name, &[&self.config.command[..], &own].concat()).await?;
+        source
+            .request(&name, &[&self.config.command[..], &own].concat())
+            .await?;
         tracing::info!("asked {} for worker <{name}>", S::NAME);
         self.workers.insert(name, Worker::new());
         Ok(())
@@ -243,7 +287,13 @@ mod tests {
         let each = resources("cpu=4,mem=8g");
         assert_eq!(workers_for(&[], each), 0);
         assert_eq!(workers_for(&[(resources("cpu=1,mem=1g"), 5)], each), 2);
-        assert_eq!(workers_for(&[(resources("cpu=1,mem=1g"), 2), (resources("cpu=1,mem=4g"), 1)], each), 1);
+        assert_eq!(
+            workers_for(
+                &[(resources("cpu=1,mem=1g"), 2), (resources("cpu=1,mem=4g"), 1)],
+                each
+            ),
+            1
+        );
         assert_eq!(workers_for(&[(resources("cpu=1,gpu=1"), 9)], each), 0);
     }
 }

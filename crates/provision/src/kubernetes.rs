@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use flame_config::KubernetesConfig;
 use flame_core::Resources;
-use flame_wire::config::KubernetesConfig;
 use futures_util::stream::LocalBoxStream;
 use futures_util::{FutureExt, StreamExt};
 use k8s_openapi::api::core::v1::Pod;
@@ -13,7 +13,7 @@ use kube::api::{ApiResource, DynamicObject, GroupVersionKind, ListParams, WatchE
 use kube::{Api, Client, ResourceExt};
 use serde_json::{Value, json};
 
-use crate::{Job, Source};
+use crate::source::{Job, Source};
 
 const LABEL: &str = "flame/cluster";
 const CALL_LIMIT: Duration = Duration::from_secs(30);
@@ -39,8 +39,14 @@ async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T> {
 
 fn plain(error: kube::Error) -> Refusal {
     match error {
-        kube::Error::Api(status) => Refusal { code: status.code, text: status.message.clone() },
-        other => Refusal { code: 0, text: flame_wire::status::root_cause(&other) },
+        kube::Error::Api(status) => Refusal {
+            code: status.code,
+            text: status.message.clone(),
+        },
+        other => Refusal {
+            code: 0,
+            text: flame_wire::status::root_cause(&other),
+        },
     }
 }
 
@@ -52,7 +58,11 @@ struct Refusal {
 
 impl std::fmt::Display for Refusal {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        if self.code == 0 { f.write_str(&self.text) } else { write!(f, "{} ({})", self.text, self.code) }
+        if self.code == 0 {
+            f.write_str(&self.text)
+        } else {
+            write!(f, "{} ({})", self.text, self.code)
+        }
     }
 }
 
@@ -78,7 +88,11 @@ impl Kubernetes {
         let client = in_time(Client::try_default())
             .await
             .context("cannot find Kubernetes through KUBECONFIG or a service account")?;
-        let namespace = self.config.namespace.clone().unwrap_or_else(|| client.default_namespace().into());
+        let namespace = self
+            .config
+            .namespace
+            .clone()
+            .unwrap_or_else(|| client.default_namespace().into());
         // A chart cannot know the uid of what it is about to create.
         if let Some(owner) = self.config.owner.as_mut().filter(|owner| owner["uid"].is_null()) {
             let [api_version, kind, name] =
@@ -89,8 +103,10 @@ impl Kubernetes {
                 Api::<DynamicObject>::namespaced_with(client.clone(), &namespace, &resource).get(name),
             )
             .await;
-            owner["uid"] =
-                found.with_context(|| format!("cannot find the pods' owner, {kind} {name}"))?.uid().into();
+            owner["uid"] = found
+                .with_context(|| format!("cannot find the pods' owner, {kind} {name}"))?
+                .uid()
+                .into();
         }
         Ok(self.api.insert(Api::namespaced(client, &namespace)).clone())
     }
@@ -107,15 +123,21 @@ impl Kubernetes {
             }
         }
         if self.watch.is_none() {
-            let (api, selector) = (self.api().await?, format!("{LABEL}={}", self.cluster));
+            let api = self.api().await?;
+            let selector = format!("{LABEL}={}", self.cluster);
             let listed = in_time(api.list(&ListParams::default().labels(&selector))).await?;
-            self.pods = listed.items.into_iter().map(|pod| (pod.name_any(), pod)).collect();
-            let (parameters, since) = (
-                WatchParams::default().labels(&selector),
-                listed.metadata.resource_version.unwrap_or_default(),
-            );
+            self.pods = listed
+                .items
+                .into_iter()
+                .map(|pod| (pod.name_any(), pod))
+                .collect();
+            let parameters = WatchParams::default().labels(&selector);
+            let since = listed.metadata.resource_version.unwrap_or_default();
             // If it is refused, the next round lists again.
-            self.watch = in_time(api.watch(&parameters, &since)).await.ok().map(StreamExt::boxed_local);
+            self.watch = in_time(api.watch(&parameters, &since))
+                .await
+                .ok()
+                .map(StreamExt::boxed_local);
         }
         Ok(())
     }
@@ -142,7 +164,8 @@ impl Kubernetes {
         if spec["containers"][0].is_null() {
             spec["containers"] = json!([{"name": "worker"}]);
         }
-        let (worker, Resources { cpu, memory, gpu }) = (&mut spec["containers"][0], self.resources);
+        let worker = &mut spec["containers"][0];
+        let Resources { cpu, memory, gpu } = self.resources;
         if let Some(image) = &self.config.image {
             worker["image"] = image.as_str().into();
         }
@@ -153,14 +176,15 @@ impl Kubernetes {
         if worker["terminationMessagePolicy"].is_null() {
             worker["terminationMessagePolicy"] = "FallbackToLogsOnError".into();
         }
-        (worker["command"], worker["args"]) = (json!(command), Value::Null);
+        worker["command"] = json!(command);
+        worker["args"] = Value::Null;
         for bound in ["requests", "limits"] {
             let amounts = [("cpu", cpu), ("memory", memory), ("nvidia.com/gpu", gpu)]
                 .into_iter()
                 .filter(|(_, amount)| *amount > 0);
-            amounts.for_each(|(resource, amount)| {
-                worker["resources"][bound][resource] = amount.to_string().into()
-            });
+            for (resource, amount) in amounts {
+                worker["resources"][bound][resource] = amount.to_string().into();
+            }
         }
         Ok(serde_json::from_value(pod)?)
     }
@@ -185,19 +209,31 @@ fn job(pod: &Pod) -> Option<Job> {
         Some("Running") => None,
         _ => Some(of_container.or(of_pod).unwrap_or_else(|| "Pending".into())),
     };
-    Some(Job { name: pod.name_any(), waits_because, is_ending: pod.metadata.deletion_timestamp.is_some() })
+    Some(Job {
+        name: pod.name_any(),
+        waits_because,
+        is_ending: pod.metadata.deletion_timestamp.is_some(),
+    })
 }
 
 fn ending(pod: &Pod) -> String {
     let status = pod.status.clone().unwrap_or_default();
-    match status.container_statuses.iter().flatten().find_map(|container| container.state.clone()?.terminated)
+    match status
+        .container_statuses
+        .iter()
+        .flatten()
+        .find_map(|container| container.state.clone()?.terminated)
     {
         Some(end) => format!(
             "exit status {}: {}",
             end.exit_code,
             end.message.or(end.reason).unwrap_or_default().trim()
         ),
-        None => status.message.or(status.reason).or(status.phase).unwrap_or_default(),
+        None => status
+            .message
+            .or(status.reason)
+            .or(status.phase)
+            .unwrap_or_default(),
     }
 }
 
@@ -208,8 +244,10 @@ impl Source for Kubernetes {
     async fn jobs(&mut self) -> Result<Vec<Job>> {
         self.catch_up().await?;
         self.endings.clear();
-        let ended =
-            self.pods.values().filter(|pod| job(pod).is_none() && pod.metadata.deletion_timestamp.is_none());
+        let ended = self
+            .pods
+            .values()
+            .filter(|pod| job(pod).is_none() && pod.metadata.deletion_timestamp.is_none());
         for pod in ended.cloned().collect::<Vec<_>>() {
             let cause = ending(&pod);
             tracing::warn!("pod <{}> has ended: {cause}", pod.name_any());
@@ -221,7 +259,9 @@ impl Source for Kubernetes {
     }
 
     fn cause_of_end(&mut self, name: &str) -> String {
-        self.endings.remove(name).unwrap_or_else(|| "its pod was deleted".into())
+        self.endings
+            .remove(name)
+            .unwrap_or_else(|| "its pod was deleted".into())
     }
 
     async fn request(&mut self, name: &str, command: &[String]) -> Result<()> {
@@ -233,7 +273,13 @@ impl Source for Kubernetes {
 
     async fn release(&mut self, name: &str) -> Result<()> {
         match in_time(self.api().await?.delete(name, &Default::default())).await {
-            Err(error) if error.downcast_ref().is_none_or(|Refusal { code, .. }| *code != 404) => Err(error),
+            Err(error)
+                if error
+                    .downcast_ref()
+                    .is_none_or(|Refusal { code, .. }| *code != 404) =>
+            {
+                Err(error)
+            }
             Ok(_) | Err(_) => Ok(()),
         }
     }

@@ -5,43 +5,35 @@
 mod fleet;
 mod kubernetes;
 mod slurm;
-
-use std::time::Duration;
-
-use anyhow::Result;
+mod source;
+use flame_config::{ClusterConfig, WorkerSource};
 use flame_manager::Manager;
-use flame_wire::config::{ClusterConfig, WorkerSource};
 
 use crate::fleet::Fleet;
 
-/// A worker that has been asked for and has not ended.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-struct Job {
-    name: String,
-    /// Why it has not started, if it has not.
-    waits_because: Option<String>,
-    /// It will soon be stopped, whatever it is doing.
-    is_ending: bool,
-}
-
-trait Source {
-    const NAME: &str;
-    /// How often to look while there is anything to look at.
-    const PACE: Duration;
-
-    async fn jobs(&mut self) -> Result<Vec<Job>>;
-    /// Asked once about each worker that is no longer among the jobs.
-    fn cause_of_end(&mut self, name: &str) -> String;
-    async fn request(&mut self, name: &str, command: &[String]) -> Result<()>;
-    async fn release(&mut self, name: &str) -> Result<()>;
-}
-
-/// Runs for ever, unless the cluster has no provisioner. `own_command` starts a worker on a machine like this one.
+/// Runs for ever, unless the cluster has no provisioner. `own_command` starts a worker on a machine like
+/// this one.
 pub async fn run(manager: Manager, config: ClusterConfig, own_command: Vec<String>) {
-    let Some(provisioner) = config.provisioner.clone() else { return };
-    let plain = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' };
-    let cluster = config.name.chars().take(40).map(plain).collect::<String>().trim_matches('-').to_owned();
-    let (prefix, resources) = (format!("{cluster}-worker-"), provisioner.resources);
+    let Some(provisioner) = config.provisioner.clone() else {
+        return;
+    };
+    let plain = |c: char| {
+        if c.is_ascii_alphanumeric() {
+            c.to_ascii_lowercase()
+        } else {
+            '-'
+        }
+    };
+    let cluster = config
+        .name
+        .chars()
+        .take(40)
+        .map(plain)
+        .collect::<String>()
+        .trim_matches('-')
+        .to_owned();
+    let prefix = format!("{cluster}-worker-");
+    let resources = provisioner.resources;
     let endpoints = flame_wire::endpoint::Address::join(&config.managers());
     match provisioner.source.clone() {
         WorkerSource::Slurm(slurm) => {
@@ -51,13 +43,21 @@ pub async fn run(manager: Manager, config: ClusterConfig, own_command: Vec<Strin
                 prefix: prefix.clone(),
                 logs: config.home.join("logs"),
             };
-            Fleet::new(manager, provisioner, prefix, endpoints, own_command).run(source).await
+            Fleet::new(manager, provisioner, prefix, endpoints, own_command)
+                .run(source)
+                .await
         }
         WorkerSource::Kubernetes(kubernetes) => {
             let source = kubernetes::Kubernetes::new(kubernetes, cluster, resources);
-            Fleet::new(manager, provisioner, prefix, endpoints, vec!["flame".into(), "worker".into()])
-                .run(source)
-                .await
+            Fleet::new(
+                manager,
+                provisioner,
+                prefix,
+                endpoints,
+                vec!["flame".into(), "worker".into()],
+            )
+            .run(source)
+            .await
         }
     }
 }

@@ -5,12 +5,12 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use flame_config::SlurmConfig;
 use flame_core::Resources;
-use flame_wire::config::SlurmConfig;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use crate::{Job, Source};
+use crate::source::{Job, Source};
 
 const COMMAND_LIMIT: Duration = Duration::from_secs(60);
 
@@ -24,8 +24,16 @@ pub struct Slurm {
 async fn output_of(program: &str, arguments: &[String], input: &str) -> Result<String> {
     let mut command = Command::new(program);
     // A job inherits the environment, and a worker needs neither of these.
-    command.args(arguments).env_remove("FLAME_API_KEY").env_remove("FLAME_STORAGE").kill_on_drop(true);
-    let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    command
+        .args(arguments)
+        .env_remove("FLAME_API_KEY")
+        .env_remove("FLAME_STORAGE")
+        .kill_on_drop(true);
+    let spawned = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn();
     let mut child = spawned.with_context(|| format!("cannot run {program}"))?;
     if let Some(mut stdin) = child.stdin.take() {
         let _ = stdin.write_all(input.as_bytes()).await;
@@ -44,8 +52,9 @@ async fn output_of(program: &str, arguments: &[String], input: &str) -> Result<S
 /// Reads `[days-][hours:]minutes:seconds`. A job with no limit has a word there.
 fn time_left(text: &str) -> Option<Duration> {
     let (days, clock) = text.split_once('-').unwrap_or(("0", text));
-    let seconds =
-        clock.split(':').try_fold(0, |sum: u64, part| Some(sum * 60 + part.parse::<u64>().ok()?))?;
+    let seconds = clock
+        .split(':')
+        .try_fold(0, |sum: u64, part| Some(sum * 60 + part.parse::<u64>().ok()?))?;
     Some(Duration::from_secs(days.parse::<u64>().ok()? * 86_400 + seconds))
 }
 
@@ -58,8 +67,12 @@ impl Source for Slurm {
     const PACE: Duration = Duration::from_secs(2);
 
     async fn jobs(&mut self) -> Result<Vec<Job>> {
-        let arguments =
-            ["--me", "--noheader", "--states=PENDING,CONFIGURING,RUNNING,SUSPENDED", "--format=%j|%T|%L|%r"];
+        let arguments = [
+            "--me",
+            "--noheader",
+            "--states=PENDING,CONFIGURING,RUNNING,SUSPENDED",
+            "--format=%j|%T|%L|%r",
+        ];
         let listing = output_of("squeue", &arguments.map(String::from), "").await?;
         let job = |line: &str| match line.splitn(4, '|').collect::<Vec<_>>()[..] {
             [name, state, left, reason] if name.starts_with(&self.prefix) => Some(Job {
@@ -78,8 +91,9 @@ impl Source for Slurm {
     }
 
     async fn request(&mut self, name: &str, command: &[String]) -> Result<()> {
-        flame_wire::home::create_private(&self.logs)?;
-        let (Resources { cpu, memory, gpu }, seconds) = (self.resources, self.config.time_limit.as_secs());
+        flame_config::home::create_private(&self.logs)?;
+        let Resources { cpu, memory, gpu } = self.resources;
+        let seconds = self.config.time_limit.as_secs();
         let mut arguments = vec![
             format!("--job-name={name}"),
             format!("--cpus-per-task={cpu}"),
@@ -88,15 +102,30 @@ impl Source for Slurm {
             format!("--chdir={}", self.logs.display()),
         ];
         arguments.extend(["--output=%x.log", "--nodes=1", "--ntasks=1", "--no-requeue"].map(String::from));
-        arguments.extend((gpu > 0).then(|| format!("--gres=gpu:{gpu}")));
-        arguments.extend(self.config.partition.iter().map(|partition| format!("--partition={partition}")));
+        if gpu > 0 {
+            arguments.push(format!("--gres=gpu:{gpu}"));
+        }
+        arguments.extend(
+            self.config
+                .partition
+                .iter()
+                .map(|partition| format!("--partition={partition}")),
+        );
         arguments.extend(self.config.arguments.clone());
         let words: Vec<_> = command.iter().map(|word| quoted(word)).collect();
-        output_of("sbatch", &arguments, &format!("#!/bin/sh\nexec {}\n", words.join(" "))).await.map(drop)
+        output_of(
+            "sbatch",
+            &arguments,
+            &format!("#!/bin/sh\nexec {}\n", words.join(" ")),
+        )
+        .await
+        .map(drop)
     }
 
     async fn release(&mut self, name: &str) -> Result<()> {
-        output_of("scancel", &["--me".into(), format!("--name={name}")], "").await.map(drop)
+        output_of("scancel", &["--me".into(), format!("--name={name}")], "")
+            .await
+            .map(drop)
     }
 }
 
@@ -108,7 +137,10 @@ mod tests {
     fn reads_every_form_of_time_left() {
         let seconds = ["0:09", "59:00", "1:00:01", "2-00:00:03", "UNLIMITED", "INVALID"]
             .map(|text| time_left(text).map(|left| left.as_secs()));
-        assert_eq!(seconds, [Some(9), Some(3540), Some(3601), Some(172_803), None, None]);
+        assert_eq!(
+            seconds,
+            [Some(9), Some(3540), Some(3601), Some(172_803), None, None]
+        );
     }
 
     #[test]

@@ -27,7 +27,8 @@ pub struct Cache {
     lent: Mutex<Vec<Arc<Buffer>>>,
 }
 
-/// `Py_buffer`. The buffer calls joined the stable ABI in 3.11, unchanged from 3.10, so PyO3 hides them from us.
+/// `Py_buffer`. The buffer calls joined the stable ABI in 3.11, unchanged from 3.10, so PyO3 hides them
+/// from us.
 #[repr(C)]
 struct View {
     data: *const u8,
@@ -100,7 +101,13 @@ impl Cache {
         let client = self.client.get()?;
         let stored = wait(
             py,
-            write(client, pieces.iter().map(|piece| self.borrow_bytes(piece)).collect::<PyResult<_>>()?),
+            write(
+                client,
+                pieces
+                    .iter()
+                    .map(|piece| self.borrow_bytes(piece))
+                    .collect::<PyResult<_>>()?,
+            ),
         );
         self.release_returned(py);
         stored.map(reference)
@@ -119,12 +126,22 @@ impl Cache {
     }
 
     fn release_returned(&self, py: Python<'_>) {
-        let returned: Vec<_> = lock(&self.lent).extract_if(.., |it| Arc::strong_count(it) == 1).collect();
-        returned.into_iter().filter_map(Arc::into_inner).for_each(|buffer| buffer.release(py));
+        let returned: Vec<_> = lock(&self.lent)
+            .extract_if(.., |it| Arc::strong_count(it) == 1)
+            .collect();
+        for buffer in returned.into_iter().filter_map(Arc::into_inner) {
+            buffer.release(py);
+        }
     }
 }
 
-fn reference(ObjectRef { endpoint, key, version }: ObjectRef) -> Reference {
+fn reference(
+    ObjectRef {
+        endpoint,
+        key,
+        version,
+    }: ObjectRef,
+) -> Reference {
     (endpoint, key, version)
 }
 
@@ -132,9 +149,12 @@ fn reference(ObjectRef { endpoint, key, version }: ObjectRef) -> Reference {
 impl Cache {
     #[new]
     fn new(settings: &Settings) -> Self {
-        let local_ca_file = || flame_wire::local::LocalCluster::last(&flame_wire::home::home())?.ca_file;
+        let local_ca_file = || flame_config::local::LocalCluster::last(&flame_config::home::home())?.ca_file;
         let client = CacheClient::new(settings.cache_credentials(local_ca_file));
-        Self { client: OwnProcess::new(client), lent: Mutex::default() }
+        Self {
+            client: OwnProcess::new(client),
+            lent: Mutex::default(),
+        }
     }
 
     fn put(
@@ -159,7 +179,9 @@ impl Cache {
         key: &str,
         pieces: Vec<Bound<'_, PyAny>>,
     ) -> PyResult<Reference> {
-        self.lend(py, &pieces, |client, pieces| client.put_table(endpoint, key, pieces))
+        self.lend(py, &pieces, |client, pieces| {
+            client.put_table(endpoint, key, pieces)
+        })
     }
 
     fn put_file(&self, py: Python<'_>, endpoint: &str, key: &str, path: PathBuf) -> PyResult<Reference> {
@@ -171,20 +193,25 @@ impl Cache {
         py: Python<'py>,
         endpoint: &str,
         key: &str,
-        held: u64,
+        known_version: u64,
     ) -> PyResult<Vec<Bound<'py, PyAny>>> {
-        let to_python = |(part, place): (flame_sdk::Part, _)| {
+        let to_python = |(part, location): (flame_sdk::Part, _)| {
             let data = if part.data.len() < WORTH_SHARING {
                 PyBytes::new(py, &part.data).into_any()
             } else {
-                Memory::new(part.data, place).into_bound_py_any(py)?
+                Memory::new(part.data, location).into_bound_py_any(py)?
             };
             (part.version, part.is_patch, part.is_table, data).into_bound_py_any(py)
         };
-        wait(py, self.client.get()?.get_with_places(endpoint, key, held))?
-            .into_iter()
-            .map(to_python)
-            .collect()
+        wait(
+            py,
+            self.client
+                .get()?
+                .get_with_locations(endpoint, key, known_version),
+        )?
+        .into_iter()
+        .map(to_python)
+        .collect()
     }
 
     fn delete(&self, py: Python<'_>, endpoint: &str, key: &str) -> PyResult<()> {

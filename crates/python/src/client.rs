@@ -9,8 +9,8 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use pythonize::{depythonize, pythonize};
 
+use crate::error::raise;
 use crate::lane::{Inbox, Lane};
-use crate::raise;
 use crate::runtime::{OwnProcess, wait, wait_for};
 use crate::settings::Settings;
 
@@ -27,7 +27,10 @@ fn read<T: serde::de::DeserializeOwned>(value: &Bound<'_, PyAny>) -> PyResult<T>
 }
 
 fn session_spec(spec: &Bound<'_, PyAny>, common_data: Option<&[u8]>) -> PyResult<SessionSpec> {
-    Ok(SessionSpec { common_data: common_data.map(Bytes::copy_from_slice), ..read(spec)? })
+    Ok(SessionSpec {
+        common_data: common_data.map(Bytes::copy_from_slice),
+        ..read(spec)?
+    })
 }
 
 fn session<'py>(py: Python<'py>, info: &SessionInfo) -> Object<'py> {
@@ -37,14 +40,23 @@ fn session<'py>(py: Python<'py>, info: &SessionInfo) -> Object<'py> {
 }
 
 fn task<'py>(py: Python<'py>, task: &TaskInfo) -> Object<'py> {
-    let (dict, outcome) = (PyDict::new(py), task.ended.as_ref().map(|(_, outcome)| outcome));
+    let dict = PyDict::new(py);
+    let outcome = task.ended.as_ref().map(|(_, outcome)| outcome);
     dict.set_item("id", task.id)?;
     dict.set_item("state", task.state as u8)?;
     dict.set_item("input", task.input.as_deref())?;
-    dict.set_item("affinity", task.affinity.iter().map(|key| &key[..]).collect::<Vec<_>>())?;
+    dict.set_item(
+        "affinity",
+        task.affinity.iter().map(|key| &key[..]).collect::<Vec<_>>(),
+    )?;
     dict.set_item("created", task.created)?;
     dict.set_item("completed", task.ended.as_ref().map(|(at, _)| at))?;
-    dict.set_item("outcome", outcome.map(|outcome| crate::lane::outcome(py, outcome)).transpose()?)?;
+    dict.set_item(
+        "outcome",
+        outcome
+            .map(|outcome| crate::lane::outcome(py, outcome))
+            .transpose()?,
+    )?;
     dict.set_item("events", pythonize(py, &task.events())?)?;
     Ok(dict.into_any())
 }
@@ -62,8 +74,10 @@ impl Client {
         ca_file: Option<PathBuf>,
     ) -> PyResult<Self> {
         let mut options = settings.connect_options();
-        (options.endpoint, options.executable, options.python, options.ca_file) =
-            (endpoint, executable, python, ca_file);
+        options.endpoint = endpoint;
+        options.executable = executable;
+        options.python = python;
+        options.ca_file = ca_file;
         wait(py, flame_sdk::Client::connect_with(options)).map(|client| Self(OwnProcess::new(client)))
     }
 
@@ -80,7 +94,12 @@ impl Client {
     }
 
     fn cache_endpoint(&self) -> PyResult<Option<String>> {
-        Ok(self.0.get()?.objects().ok().map(|objects| objects.endpoint().into()))
+        Ok(self
+            .0
+            .get()?
+            .objects()
+            .ok()
+            .map(|objects| objects.endpoint().into()))
     }
 
     fn register_application(
@@ -90,7 +109,8 @@ impl Client {
         spec: &Bound<'_, PyAny>,
         owned: bool,
     ) -> PyResult<()> {
-        let (client, spec) = (self.0.get()?, read(spec)?);
+        let client = self.0.get()?;
+        let spec = read(spec)?;
         if owned {
             wait(py, client.register_owned_application(name, spec))
         } else {
@@ -127,7 +147,13 @@ impl Client {
     ) -> Object<'py> {
         session(
             py,
-            wait(py, self.0.get()?.create_session_named(id, session_spec(spec, common_data)?))?.info(),
+            wait(
+                py,
+                self.0
+                    .get()?
+                    .create_session_named(id, session_spec(spec, common_data)?),
+            )?
+            .info(),
         )
     }
 
@@ -147,7 +173,10 @@ impl Client {
     }
 
     fn sessions<'py>(&self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyAny>>> {
-        wait(py, self.0.get()?.sessions())?.iter().map(|info| session(py, info)).collect()
+        wait(py, self.0.get()?.sessions())?
+            .iter()
+            .map(|info| session(py, info))
+            .collect()
     }
 
     fn close_session<'py>(&self, py: Python<'py>, id: &str, force: bool) -> Object<'py> {
@@ -205,34 +234,40 @@ impl Client {
     }
 
     fn tasks(&self, py: Python<'_>, session_id: &str) -> PyResult<TaskStream> {
-        Ok(TaskStream(OwnProcess::new(wait(py, self.0.get()?.tasks(session_id))?.boxed().into())))
+        Ok(TaskStream(OwnProcess::new(
+            wait(py, self.0.get()?.tasks(session_id))?.boxed().into(),
+        )))
     }
 
     fn watch_task(&self, session_id: &str, id: u64) -> PyResult<TaskStream> {
-        Ok(TaskStream(OwnProcess::new(self.0.get()?.watch_task(session_id, id).boxed().into())))
+        Ok(TaskStream(OwnProcess::new(
+            self.0.get()?.watch_task(session_id, id).boxed().into(),
+        )))
     }
 
     fn lane(
         &self,
-        session_key: u64,
+        session_number: u64,
         session_id: &str,
         inbox: &Inbox,
         tag: u64,
         logs: bool,
     ) -> PyResult<Lane> {
         let info = SessionInfo {
-            key: flame_core::SessionKey(session_key),
+            number: flame_core::SessionNumber(session_number),
             id: session_id.into(),
             ..Default::default()
         };
         Lane::open(self.0.get()?, &info, inbox, tag, logs)
     }
 
-    #[pyo3(signature = (session_key = None, timeout = None))]
-    fn flush(&self, py: Python<'_>, session_key: Option<u64>, timeout: Option<f64>) -> PyResult<()> {
+    #[pyo3(signature = (session_number = None, timeout = None))]
+    fn flush(&self, py: Python<'_>, session_number: Option<u64>, timeout: Option<f64>) -> PyResult<()> {
         let client = self.0.get()?;
         wait_for(py, timeout, async {
-            client.flush_session(session_key.map(flame_core::SessionKey)).await;
+            client
+                .flush_session(session_number.map(flame_core::SessionNumber))
+                .await;
             Ok(())
         })
     }

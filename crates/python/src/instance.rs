@@ -6,7 +6,7 @@ use flame_sdk::internal::{Channel, Request};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 
-use crate::raise;
+use crate::error::raise;
 use crate::runtime::OwnProcess;
 
 const TASK: u8 = 0;
@@ -23,7 +23,9 @@ pub struct Instance(OwnProcess<Channel>);
 impl Instance {
     #[new]
     fn new(py: Python<'_>) -> PyResult<Self> {
-        py.detach(Channel::connect).map(|channel| Self(OwnProcess::new(channel))).map_err(raise)
+        py.detach(Channel::connect)
+            .map(|channel| Self(OwnProcess::new(channel)))
+            .map_err(raise)
     }
 
     fn next<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
@@ -36,7 +38,9 @@ impl Instance {
     }
 
     fn try_next<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let Some(request) = self.0.get()?.next_request() else { return Ok(None) };
+        let Some(request) = self.0.get()?.next_request() else {
+            return Ok(None);
+        };
         let request = match request {
             Request::Task(id, input) => (TASK, id, input.as_deref()).into_bound_py_any(py),
             Request::Interrupt(id) => (INTERRUPT, id, py.None()).into_bound_py_any(py),

@@ -9,8 +9,8 @@ use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
 
+use crate::error::raise;
 use crate::polling::Polling;
-use crate::raise;
 use crate::runtime::{OwnProcess, SIGNAL_CHECK, deadline, next_slice, wait};
 
 const RESULTS: u8 = 0;
@@ -21,7 +21,7 @@ const PRINTED: u8 = 2;
 struct Queue {
     state: Mutex<Waiting>,
     changed: Condvar,
-    claimed: Condvar,
+    intercepted: Condvar,
 }
 
 #[derive(Default)]
@@ -30,18 +30,18 @@ struct Waiting {
     is_woken: bool,
     /// The thread that takes deliveries has passed on all that it took, and waits for more.
     is_idle: bool,
-    claim: Option<Claim>,
+    interception: Option<Interception>,
     polling: Polling,
 }
 
 /// A thread that waits for one outcome is handed it directly, which saves waking another.
-enum Claim {
+enum Interception {
     Wanted(u64, Ticket),
     Got(Outcome),
     Missed,
 }
 
-const CLAIM_LIMIT: std::time::Duration = std::time::Duration::from_millis(5);
+const INTERCEPT_LIMIT: std::time::Duration = std::time::Duration::from_millis(5);
 
 impl Queue {
     fn lock(&self) -> MutexGuard<'_, Waiting> {
@@ -50,9 +50,9 @@ impl Queue {
 
     fn deliver(&self, tag: u64, mut delivery: Delivery) {
         let mut waiting = self.lock();
-        let is_claimed = matches!(waiting.claim, Some(Claim::Wanted(..)));
-        let outcome = match (&waiting.claim, &mut delivery) {
-            (Some(Claim::Wanted(own, ticket)), Delivery::Outcomes(first, outcomes))
+        let is_intercepted = matches!(waiting.interception, Some(Interception::Wanted(..)));
+        let outcome = match (&waiting.interception, &mut delivery) {
+            (Some(Interception::Wanted(own, ticket)), Delivery::Outcomes(first, outcomes))
                 if (*own, *ticket, 1) == (tag, *first, outcomes.len()) =>
             {
                 outcomes.pop()
@@ -60,14 +60,16 @@ impl Queue {
             _ => None,
         };
         let is_queued = outcome.is_none();
-        // Anything else ends the claim, so that prints and yields still come before their result.
-        if is_claimed {
-            waiting.claim = Some(outcome.map_or(Claim::Missed, Claim::Got));
+        // Anything else ends the interception, so that prints and yields still come before their result.
+        if is_intercepted {
+            waiting.interception = Some(outcome.map_or(Interception::Missed, Interception::Got));
         }
-        waiting.deliveries.extend(is_queued.then_some((tag, delivery)));
+        if is_queued {
+            waiting.deliveries.push((tag, delivery));
+        }
         drop(waiting);
-        if is_claimed {
-            self.claimed.notify_all();
+        if is_intercepted {
+            self.intercepted.notify_all();
         }
         if is_queued {
             self.changed.notify_all();
@@ -86,22 +88,32 @@ pub struct Lane(OwnProcess<(internal::Lane, flame_sdk::Client)>);
 pub fn outcome<'py>(py: Python<'py>, outcome: &Outcome) -> PyResult<Bound<'py, PyAny>> {
     match outcome.status.error_code() {
         None => outcome.output.as_deref().into_bound_py_any(py),
-        Some(code) => {
-            (code.name(), outcome.message.as_deref().unwrap_or_default(), outcome.output.as_deref())
-                .into_bound_py_any(py)
-        }
+        Some(code) => (
+            code.name(),
+            outcome.message.as_deref().unwrap_or_default(),
+            outcome.output.as_deref(),
+        )
+            .into_bound_py_any(py),
     }
 }
 
 fn event(py: Python<'_>, tag: u64, delivery: Delivery) -> PyResult<Bound<'_, PyAny>> {
     match delivery {
         Delivery::Outcomes(first, outcomes) => {
-            let results = outcomes.iter().map(|it| outcome(py, it)).collect::<PyResult<Vec<_>>>()?;
+            let results = outcomes
+                .iter()
+                .map(|it| outcome(py, it))
+                .collect::<PyResult<Vec<_>>>()?;
             (RESULTS, tag, first, results).into_bound_py_any(py)
         }
         Delivery::Failed(tickets, error) => {
             let failure = (error.code.name(), error.message, py.None()).into_bound_py_any(py)?;
-            (RESULTS, tag, tickets.start, vec![failure; (tickets.end - tickets.start) as usize])
+            (
+                RESULTS,
+                tag,
+                tickets.start,
+                vec![failure; (tickets.end - tickets.start) as usize],
+            )
                 .into_bound_py_any(py)
         }
         Delivery::Partial(partial) => {
@@ -122,7 +134,8 @@ impl Inbox {
 
     #[pyo3(signature = (timeout = None))]
     fn take<'py>(&self, py: Python<'py>, timeout: Option<f64>) -> PyResult<Vec<Bound<'py, PyAny>>> {
-        let (queue, deadline) = (self.0.get()?, deadline(timeout));
+        let queue = self.0.get()?;
+        let deadline = deadline(timeout);
         // Only the main thread runs signal handlers, so any other need not wake up for them.
         let is_main = nix::unistd::gettid() == nix::unistd::getpid();
         let is_quiet = |waiting: &mut Waiting| waiting.deliveries.is_empty() && !waiting.is_woken;
@@ -146,30 +159,34 @@ impl Inbox {
         waiting.is_woken = false;
         let taken = std::mem::take(&mut waiting.deliveries);
         drop(waiting);
-        taken.into_iter().map(|(tag, delivery)| event(py, tag, delivery)).collect()
+        taken
+            .into_iter()
+            .map(|(tag, delivery)| event(py, tag, delivery))
+            .collect()
     }
 
-    fn claim(&self, py: Python<'_>, tag: u64, ticket: Ticket, into: &Bound<'_, PyList>) -> PyResult<()> {
+    fn intercept(&self, py: Python<'_>, tag: u64, ticket: Ticket, into: &Bound<'_, PyList>) -> PyResult<()> {
         let queue = self.0.get()?;
         let mut waiting = queue.lock();
-        if !waiting.is_idle || !waiting.deliveries.is_empty() || waiting.claim.is_some() {
+        if !waiting.is_idle || !waiting.deliveries.is_empty() || waiting.interception.is_some() {
             return Ok(());
         }
-        waiting.claim = Some(Claim::Wanted(tag, ticket));
+        waiting.interception = Some(Interception::Wanted(tag, ticket));
         let mut polling = waiting.polling;
         drop(waiting);
-        let is_wanted = |waiting: &mut Waiting| matches!(waiting.claim, Some(Claim::Wanted(..)));
+        let is_wanted =
+            |waiting: &mut Waiting| matches!(waiting.interception, Some(Interception::Wanted(..)));
         let wait = || {
             polling.poll(|| !is_wanted(&mut queue.lock()));
             let (mut waiting, _) = queue
-                .claimed
-                .wait_timeout_while(queue.lock(), CLAIM_LIMIT, is_wanted)
+                .intercepted
+                .wait_timeout_while(queue.lock(), INTERCEPT_LIMIT, is_wanted)
                 .unwrap_or_else(PoisonError::into_inner);
             waiting.polling = polling;
-            waiting.claim.take()
+            waiting.interception.take()
         };
         match py.detach(wait) {
-            Some(Claim::Got(got)) => into.append(outcome(py, &got)?),
+            Some(Interception::Got(got)) => into.append(outcome(py, &got)?),
             _ => Ok(()),
         }
     }
@@ -208,16 +225,22 @@ impl Lane {
     }
 
     fn submit_some(&self, inputs: &Bound<'_, PyList>) -> PyResult<usize> {
-        let inputs =
-            inputs.iter().map(|input| Ok(input.cast_into::<PyBytes>()?)).collect::<PyResult<Vec<_>>>()?;
+        let inputs = inputs
+            .iter()
+            .map(|input| Ok(input.cast_into::<PyBytes>()?))
+            .collect::<PyResult<Vec<_>>>()?;
         let mut count = 0;
         let submitted = self
             .0
             .get()?
             .0
-            .submit_some(&mut inputs.iter().map(|input| Some(input.as_bytes())), |_| count += 1);
+            .submit_some(&mut inputs.iter().map(|input| Some(input.as_bytes())), |_| {
+                count += 1
+            });
         // The caller must learn of those that went, and meets the error when it tries the rest.
-        submitted.or_else(|error| if count > 0 { Ok(()) } else { Err(raise(error)) }).map(|()| count)
+        submitted
+            .or_else(|error| if count > 0 { Ok(()) } else { Err(raise(error)) })
+            .map(|()| count)
     }
 
     fn wait_for_room(&self, py: Python<'_>) -> PyResult<()> {

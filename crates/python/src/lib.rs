@@ -4,6 +4,7 @@
 
 mod cache;
 mod client;
+mod error;
 mod instance;
 mod lane;
 mod memory;
@@ -15,23 +16,17 @@ mod surroundings;
 
 use pyo3::prelude::*;
 
-pyo3::create_exception!(flamepy._native, NativeError, pyo3::exceptions::PyException);
-
-fn raise(error: flame_sdk::Error) -> PyErr {
-    NativeError::new_err((error.code.name(), error.message))
-}
-
 #[pymodule]
 mod _native {
-    use flame_wire::config::ClientConfig;
+    use flame_config::ClientConfig;
     use pyo3::prelude::*;
 
-    #[pymodule_export]
-    use super::NativeError;
     #[pymodule_export]
     use super::cache::Cache;
     #[pymodule_export]
     use super::client::{Client, TaskStream};
+    #[pymodule_export]
+    use super::error::NativeError;
     #[pymodule_export]
     use super::instance::Instance;
     #[pymodule_export]
@@ -56,12 +51,15 @@ mod _native {
 
     #[pyfunction]
     fn client_config(py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
-        Ok(pythonize::pythonize(py, &ClientConfig::load(None).map_err(super::raise)?)?)
+        Ok(pythonize::pythonize(
+            py,
+            &ClientConfig::load(None).map_err(super::error::raise)?,
+        )?)
     }
 
     #[pyfunction]
     fn local_api_key() -> Option<String> {
-        flame_wire::api_key::stored(&flame_wire::home::home())
+        flame_config::api_key::stored(&flame_config::home::home())
     }
 
     #[pyfunction]

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::sync::OnceLock;
 
 use flame_sdk::Bytes;
-use flame_wire::native::Place;
+use flame_wire::native::FileLocation;
 use memmap2::{MmapOptions, MmapRaw};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use pyo3::prelude::*;
@@ -18,7 +18,7 @@ const WORTH_A_MEMORY_FILE: usize = 4 << 20;
 pub struct Memory {
     bytes: Bytes,
     /// The cache's file, if the bytes are mapped from it.
-    place: Option<Place>,
+    location: Option<FileLocation>,
     /// The same bytes in a file of our own, for when the cache's cannot be mapped.
     memory_file: OnceLock<Option<File>>,
 }
@@ -28,8 +28,12 @@ pub struct Memory {
 pub struct PrivateMemory(MmapRaw);
 
 impl Memory {
-    pub fn new(bytes: Bytes, place: Option<Place>) -> Self {
-        Self { bytes, place, memory_file: OnceLock::new() }
+    pub fn new(bytes: Bytes, location: Option<FileLocation>) -> Self {
+        Self {
+            bytes,
+            location,
+            memory_file: OnceLock::new(),
+        }
     }
 
     fn map_privately(&self) -> io::Result<MmapRaw> {
@@ -37,11 +41,11 @@ impl Memory {
         let mut options = MmapOptions::new();
         // Few of the pages are ever written, so a value larger than the machine's memory must still map.
         options.len(size).no_reserve_swap();
-        if let Some(place) = &self.place
-            && let Some(file) = flame_sdk::internal::open_place(place, size)
+        if let Some(location) = &self.location
+            && let Some(file) = flame_sdk::internal::open_location(location, size)
         {
             // SAFETY: the cache never changes a published file.
-            return unsafe { options.offset(place.offset).map_copy(&file) }.map(Into::into);
+            return unsafe { options.offset(location.offset).map_copy(&file) }.map(Into::into);
         }
         if size >= WORTH_A_MEMORY_FILE
             && let Some(file) = self.memory_file.get_or_init(|| self.write_memory_file().ok())

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use flame_pack::{InnerLinks, Kind};
+use flame_pack::{InnerSymlinks, Kind};
 use pyo3::prelude::*;
 
 type Entries = Vec<(OsString, &'static str)>;
@@ -16,18 +16,24 @@ pub fn list_project(root: PathBuf, is_excluded: &Bound<'_, PyAny>) -> PyResult<(
         if raised.is_some() {
             return true;
         }
-        is_excluded.call1((path.as_os_str(),)).and_then(|answer| answer.is_truthy()).unwrap_or_else(|error| {
-            raised = Some(error);
-            true
-        })
+        is_excluded
+            .call1((path.as_os_str(),))
+            .and_then(|answer| answer.is_truthy())
+            .unwrap_or_else(|error| {
+                raised = Some(error);
+                true
+            })
     };
-    let listing = flame_pack::list(&root, InnerLinks::Kept, &mut ask);
+    let listing = flame_pack::list(&root, InnerSymlinks::Kept, &mut ask);
     if let Some(error) = raised {
         return Err(error);
     }
-    let listing = listing.map_err(crate::raise)?;
+    let listing = listing.map_err(crate::error::raise)?;
     let note = listing.note();
-    let entries = listing.entries.into_iter().map(|(path, kind)| (path.into_os_string(), name_of(kind)));
+    let entries = listing
+        .entries
+        .into_iter()
+        .map(|(path, kind)| (path.into_os_string(), name_of(kind)));
     Ok((entries.collect(), note))
 }
 
@@ -35,6 +41,6 @@ fn name_of(kind: Kind) -> &'static str {
     match kind {
         Kind::File => "file",
         Kind::Directory => "directory",
-        Kind::Link => "link",
+        Kind::Symlink => "link",
     }
 }

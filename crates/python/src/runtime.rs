@@ -9,14 +9,15 @@ use pyo3::exceptions::PyTimeoutError;
 use pyo3::prelude::*;
 use tokio::runtime::{Builder, Runtime};
 
-use crate::raise;
+use crate::error::raise;
 
 /// Python's signal handlers run this often during a wait.
 pub const SIGNAL_CHECK: Duration = Duration::from_millis(25);
 
 static FORKS: AtomicU32 = AtomicU32::new(0);
 
-/// Differs between a process and those it was forked from. Asking for the pid would be a system call per task.
+/// Differs between a process and those it was forked from. Asking for the pid would be a system call per
+/// task.
 fn generation() -> u32 {
     FORKS.load(SeqCst)
 }
@@ -38,7 +39,11 @@ fn runtime() -> PyResult<&'static Runtime> {
     if let Some((_, runtime)) = current.filter(|(made_in, _)| *made_in == generation()) {
         return Ok(runtime);
     }
-    let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("flame").enable_all().build()?;
+    let runtime = Builder::new_multi_thread()
+        .worker_threads(1)
+        .thread_name("flame")
+        .enable_all()
+        .build()?;
     let current = Box::leak(Box::new((generation(), runtime)));
     CURRENT.store(current, SeqCst);
     Ok(&current.1)
@@ -50,7 +55,8 @@ pub fn wait_for<T: Send>(
     timeout: Option<f64>,
     future: impl Future<Output = flame_sdk::Result<T>> + Send,
 ) -> PyResult<T> {
-    let (runtime, deadline) = (runtime()?, deadline(timeout));
+    let runtime = runtime()?;
+    let deadline = deadline(timeout);
     let mut future = std::pin::pin!(future);
     loop {
         let slice = next_slice(deadline);
@@ -80,12 +86,15 @@ pub fn deadline(timeout: Option<f64>) -> Option<Instant> {
 
 /// Shorter than `SIGNAL_CHECK` only if it is the last before the deadline.
 pub fn next_slice(deadline: Option<Instant>) -> Duration {
-    deadline
-        .map_or(SIGNAL_CHECK, |deadline| deadline.saturating_duration_since(Instant::now()).min(SIGNAL_CHECK))
+    deadline.map_or(SIGNAL_CHECK, |deadline| {
+        deadline
+            .saturating_duration_since(Instant::now())
+            .min(SIGNAL_CHECK)
+    })
 }
 
 /// A value that only the process that made it may use or drop: in a forked child its locks may be
-/// held for ever, and its sockets are the parent's.
+/// locked for ever, and its sockets are the parent's.
 pub struct OwnProcess<T> {
     generation: u32,
     value: ManuallyDrop<T>,
@@ -93,7 +102,10 @@ pub struct OwnProcess<T> {
 
 impl<T> OwnProcess<T> {
     pub fn new(value: T) -> Self {
-        Self { generation: generation(), value: ManuallyDrop::new(value) }
+        Self {
+            generation: generation(),
+            value: ManuallyDrop::new(value),
+        }
     }
 
     pub fn get(&self) -> PyResult<&T> {
@@ -103,7 +115,9 @@ impl<T> OwnProcess<T> {
                     .error("this object belongs to the process that this one was forked from"),
             )
         };
-        (self.generation == generation()).then_some(&*self.value).ok_or_else(inherited)
+        (self.generation == generation())
+            .then_some(&*self.value)
+            .ok_or_else(inherited)
     }
 }
 

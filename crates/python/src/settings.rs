@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
+use flame_config::ClientConfig;
 use flame_sdk::ConnectOptions;
-use flame_wire::config::ClientConfig;
 use flame_wire::security::Credentials;
 use pyo3::prelude::*;
 
@@ -34,8 +34,11 @@ impl Settings {
 impl Settings {
     #[new]
     fn new(api_key: Option<String>) -> PyResult<Self> {
-        let config = ClientConfig::load(None).map_err(crate::raise)?;
-        Ok(Self { config, api_key: api_key.or_else(flame_wire::api_key::from_environment) })
+        let config = ClientConfig::load(None).map_err(crate::error::raise)?;
+        Ok(Self {
+            config,
+            api_key: api_key.or_else(flame_config::api_key::from_environment),
+        })
     }
 
     #[getter]

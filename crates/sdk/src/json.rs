@@ -12,7 +12,9 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Payload> {
 
 pub fn decode<T: DeserializeOwned>(payload: Option<&[u8]>) -> Result<T> {
     serde_json::from_slice(payload.unwrap_or(b"null")).map_err(|error| {
-        ErrorCode::InvalidArgument
-            .error(format!("cannot read the payload as {}: {error}", std::any::type_name::<T>()))
+        ErrorCode::InvalidArgument.error(format!(
+            "cannot read the payload as {}: {error}",
+            std::any::type_name::<T>()
+        ))
     })
 }

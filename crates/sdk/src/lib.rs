@@ -16,14 +16,10 @@ mod client;
 mod connection;
 mod json;
 mod link;
-mod local;
-mod map;
-mod objects;
 pub mod service;
-mod session;
 
 pub use bytes::Bytes;
-pub use client::Client;
+pub use client::{Client, Objects, Session, Task};
 pub use connection::ConnectOptions;
 pub use flame_cache_client::{ObjectRef, Part};
 pub use flame_core::{
@@ -32,18 +28,15 @@ pub use flame_core::{
     Payload, Resources, Result, SessionInfo, SessionSpec, Shim, Status, Suspension, TaskId, TaskInfo,
     TaskState,
 };
-use flame_wire::lock;
-pub use objects::Objects;
-pub use session::{Session, Task};
 
 /// What the other language bindings and the commands are built on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::connection::Rpc;
-    pub use flame_cache_client::{CacheClient, open_place};
+    pub use flame_cache_client::{CacheClient, open_location};
 
+    pub use crate::connection::local::stop as stop_local_cluster;
     pub use crate::link::{Delivery, Lane, Ticket};
-    pub use crate::local::stop as stop_local_cluster;
     pub use crate::service::channel::{Channel, Request};
     pub use crate::service::lending::Lending;
 }

@@ -9,8 +9,8 @@ use flame_sdk::service::{Failure, Service, SessionContext, TaskContext};
 use flame_wire::surroundings::Surroundings;
 use serde::{Deserialize, Serialize};
 
-use crate::failure;
 use crate::program::Running;
+use crate::task::failure;
 
 const PLACEHOLDER: &[u8] = b"{}";
 
@@ -35,17 +35,24 @@ pub fn serve() -> anyhow::Result<()> {
 
 impl Job {
     fn words_for(&self, line: &[u8]) -> Vec<OsString> {
-        let mut has_placed = false;
+        let mut has_substituted = false;
         let mut words = Vec::new();
         for word in &self.words {
-            let (mut filled, mut rest) = (Vec::new(), word.as_encoded_bytes());
-            while let Some(at) = rest.windows(PLACEHOLDER.len()).position(|window| window == PLACEHOLDER) {
+            let mut filled = Vec::new();
+            let mut rest = word.as_encoded_bytes();
+            while let Some(at) = rest
+                .windows(PLACEHOLDER.len())
+                .position(|window| window == PLACEHOLDER)
+            {
                 filled.extend([&rest[..at], line].concat());
-                (rest, has_placed) = (&rest[at + PLACEHOLDER.len()..], true);
+                rest = &rest[at + PLACEHOLDER.len()..];
+                has_substituted = true;
             }
             words.push(OsString::from_vec([&filled, rest].concat()));
         }
-        words.extend((!has_placed).then(|| OsString::from_vec(line.into())));
+        if !has_substituted {
+            words.push(OsString::from_vec(line.into()));
+        }
         words
     }
 }
@@ -53,8 +60,11 @@ impl Job {
 impl Service for Job {
     fn enter(&mut self, session: &SessionContext) -> Result<(), Failure> {
         *self = serde_json::from_slice(session.common_data.as_deref().unwrap_or_default())?;
-        self.directory.iter().try_for_each(std::env::set_current_dir)?;
-        // SAFETY: this service has one thread. Setting variables on each command would make every start a full fork.
+        if let Some(directory) = &self.directory {
+            std::env::set_current_dir(directory)?;
+        }
+        // SAFETY: this service has one thread. Setting variables on each command would make every start a
+        // full fork.
         unsafe { Surroundings::adopt(&session.tokens) }?;
         if let Some(path) = &self.path {
             // SAFETY: as above.
@@ -70,9 +80,13 @@ impl Service for Job {
         let mut running = Running::start(command, false).map_err(failure)?;
         running.finish(task, &[]).map_err(failure)?;
         Ok(Some(
-            [&(running.stdout.len() as u32).to_le_bytes()[..], &running.stdout, &running.stderr]
-                .concat()
-                .into(),
+            [
+                &(running.stdout.len() as u32).to_le_bytes()[..],
+                &running.stdout,
+                &running.stderr,
+            ]
+            .concat()
+            .into(),
         ))
     }
 }
@@ -84,9 +98,16 @@ mod tests {
     #[test]
     fn the_line_replaces_each_placeholder_once_or_else_comes_last() {
         let fill = |words: &[&str]| {
-            Job { words: words.iter().map(Into::into).collect(), ..Default::default() }.words_for(b"a {} $b")
+            Job {
+                words: words.iter().map(Into::into).collect(),
+                ..Default::default()
+            }
+            .words_for(b"a {} $b")
         };
-        assert_eq!(fill(&["cp", "{}", "x{}{}y"]), ["cp", "a {} $b", "xa {} $ba {} $by"]);
+        assert_eq!(
+            fill(&["cp", "{}", "x{}{}y"]),
+            ["cp", "a {} $b", "xa {} $ba {} $by"]
+        );
         assert_eq!(fill(&["echo", "{"]), ["echo", "{", "a {} $b"]);
     }
 }

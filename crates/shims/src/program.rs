@@ -16,7 +16,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use crate::GLANCE;
+use crate::task::POLL_INTERVAL;
 
 /// How much of stderr is kept, and how much of that a failure quotes.
 const KEPT_STDERR: usize = 64 << 10;
@@ -46,7 +46,9 @@ impl Program {
     pub fn enter(&mut self, session: &SessionContext) -> Result<()> {
         self.session_id = session.session_id.replace('\0', "");
         if let Some(data) = &session.common_data {
-            self.common_data.insert(tempfile::NamedTempFile::new()?).write_all(data)?;
+            self.common_data
+                .insert(tempfile::NamedTempFile::new()?)
+                .write_all(data)?;
         }
         Ok(())
     }
@@ -57,8 +59,14 @@ impl Program {
 
     pub fn command_of(&self, words: &[OsString]) -> Command {
         let mut command = Command::new(&words[0]);
-        command.args(&words[1..]).env("FLAME_SESSION_ID", &self.session_id);
-        command.envs(self.common_data.iter().map(|file| ("FLAME_COMMON_DATA_FILE", file.path())));
+        command
+            .args(&words[1..])
+            .env("FLAME_SESSION_ID", &self.session_id);
+        command.envs(
+            self.common_data
+                .iter()
+                .map(|file| ("FLAME_COMMON_DATA_FILE", file.path())),
+        );
         command
     }
 
@@ -94,7 +102,9 @@ fn nonblocking(pipe: impl Into<OwnedFd>) -> io::Result<File> {
 impl Running {
     pub fn start(mut command: Command, has_input: bool) -> Result<Self> {
         let name = command.get_program().display().to_string();
-        command.process_group(0).stdin(if has_input { Stdio::piped() } else { Stdio::null() });
+        command
+            .process_group(0)
+            .stdin(if has_input { Stdio::piped() } else { Stdio::null() });
         let mut child = command
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
@@ -127,17 +137,20 @@ impl Running {
     /// Waits up to `patience` for anything to happen, writes some of `input`, reads what there is, and
     /// says whether the process has ended. Its stderr is also passed on to ours.
     pub fn step(&mut self, input: &mut &[u8], patience: Duration) -> Result<bool> {
-        let readable = [self.ended.as_fd()].into_iter().chain(self.pipes.iter().flatten().map(AsFd::as_fd));
-        let writable = self
-            .stdin
-            .iter()
-            .filter(|_| !input.is_empty())
-            .map(|pipe| PollFd::new(pipe.as_fd(), PollFlags::POLLOUT));
-        let mut watched: Vec<_> =
-            readable.map(|it| PollFd::new(it, PollFlags::POLLIN)).chain(writable).collect();
+        let readable = [self.ended.as_fd()]
+            .into_iter()
+            .chain(self.pipes.iter().flatten().map(AsFd::as_fd));
+        let has_input = !input.is_empty();
+        let stdin = if has_input { self.stdin.as_ref() } else { None };
+        let writable = stdin.map(|pipe| PollFd::new(pipe.as_fd(), PollFlags::POLLOUT));
+        let mut watched: Vec<_> = readable
+            .map(|it| PollFd::new(it, PollFlags::POLLIN))
+            .chain(writable)
+            .collect();
         let _ = poll(&mut watched, PollTimeout::try_from(patience)?);
         let has_ended = watched[0].any() == Some(true);
-        match self.stdin.as_mut().filter(|_| !input.is_empty()).map(|pipe| pipe.write(input)) {
+        let stdin = if has_input { self.stdin.as_mut() } else { None };
+        match stdin.map(|pipe| pipe.write(input)) {
             Some(Ok(count)) => *input = &input[count..],
             Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => {}
             // It does not want the rest.
@@ -146,9 +159,12 @@ impl Running {
         let seen = self.stderr.len();
         for (pipe, buffer) in self.pipes.iter_mut().zip([&mut self.stdout, &mut self.stderr]) {
             const AT_ONCE: u64 = 1 << 20;
-            pipe.take_if(|pipe| {
-                pipe.take(AT_ONCE).read_to_end(buffer).is_ok_and(|count| (count as u64) < AT_ONCE)
-            });
+            let Some(open) = pipe else { continue };
+            let read = open.take(AT_ONCE).read_to_end(buffer);
+            let is_at_end = read.is_ok_and(|count| (count as u64) < AT_ONCE);
+            if is_at_end {
+                *pipe = None;
+            }
         }
         let _ = io::stderr().write_all(&self.stderr[seen..]);
         self.stderr.drain(..self.stderr.len().saturating_sub(KEPT_STDERR));
@@ -157,11 +173,12 @@ impl Running {
 
     /// Like [`Running::step`], for a task whose output is on stdout.
     pub fn step_for(&mut self, task: &TaskContext<'_>, input: &mut &[u8]) -> Result<bool> {
-        let has_ended = self.step(input, GLANCE)?;
+        let has_ended = self.step(input, POLL_INTERVAL)?;
         ensure!(!task.should_stop(), "{} was stopped", self.name);
         if self.stdout.len() > MAX_PAYLOAD {
             bail!(
-                "{} printed more than the limit of {MAX_PAYLOAD} bytes (16 MiB); put large results in the object cache",
+                "{} printed more than the limit of {MAX_PAYLOAD} bytes (16 MiB); put large results in the \
+                 object cache",
                 self.name
             );
         }
@@ -171,7 +188,9 @@ impl Running {
     /// Feeds it the input and waits for its end. It fails unless the process succeeds.
     pub fn finish(&mut self, task: &TaskContext<'_>, mut input: &[u8]) -> Result<()> {
         while !self.step_for(task, &mut input)? {
-            self.stdin.take_if(|_| input.is_empty());
+            if input.is_empty() {
+                self.stdin = None;
+            }
         }
         let status = self.kill()?;
         ensure!(status.success(), "{}", self.describe(status));
@@ -183,15 +202,19 @@ impl Running {
     }
 
     /// How it ended, with its last words.
-    pub fn obituary(&mut self) -> anyhow::Error {
-        self.kill().map_or_else(Into::into, |status| anyhow::anyhow!(self.describe(status)))
+    pub fn cause_of_death(&mut self) -> anyhow::Error {
+        self.kill()
+            .map_or_else(Into::into, |status| anyhow::anyhow!(self.describe(status)))
     }
 
     pub fn wait_a_little(&mut self) {
         let give_up = std::time::Instant::now() + LEAVE_LIMIT;
-        while std::time::Instant::now() < give_up
-            && self.step(&mut &[][..], GLANCE).is_ok_and(|has_ended| !has_ended)
-        {}
+        while std::time::Instant::now() < give_up {
+            let has_ended = self.step(&mut &[][..], POLL_INTERVAL).unwrap_or(true);
+            if has_ended {
+                break;
+            }
+        }
     }
 
     /// The group is signalled before its leader is reaped, so its id cannot be another's.

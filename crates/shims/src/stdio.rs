@@ -4,8 +4,8 @@ use anyhow::{Result, ensure};
 use flame_sdk::Payload;
 use flame_sdk::service::{Failure, Service, SessionContext, TaskContext};
 
-use crate::failure;
 use crate::program::{Program, Running};
+use crate::task::failure;
 
 /// A process for each task.
 pub struct PerTask(pub Program);
@@ -16,7 +16,8 @@ impl Service for PerTask {
     }
 
     fn invoke(&mut self, task: &TaskContext<'_>) -> Result<Payload, Failure> {
-        let (mut command, input) = (self.0.command(), task.input().unwrap_or_default());
+        let mut command = self.0.command();
+        let input = task.input().unwrap_or_default();
         command.env("FLAME_TASK_ID", task.id().to_string());
         let mut running = Running::start(command, !input.is_empty()).map_err(failure)?;
         running.finish(task, input).map_err(failure)?;
@@ -32,7 +33,10 @@ pub struct ByLine {
 
 impl ByLine {
     pub fn new(program: Program) -> Self {
-        Self { program, running: None }
+        Self {
+            program,
+            running: None,
+        }
     }
 
     fn take_process(&mut self) -> Result<Running> {
@@ -52,19 +56,24 @@ impl ByLine {
             !input.contains(&b'\n'),
             "the input has a line break, and this application takes one line for each task"
         );
-        let (line, mut running) = ([input, b"\n"].concat(), self.take_process()?);
-        let (mut rest, mut searched) = (&line[..], 0);
+        let line = [input, b"\n"].concat();
+        let mut running = self.take_process()?;
+        let mut rest = &line[..];
+        let mut searched = 0;
         let end = loop {
             let has_ended = running.step_for(task, &mut rest)?;
             match running.stdout[searched..].iter().position(|byte| *byte == b'\n') {
                 Some(at) if rest.is_empty() || has_ended => break searched + at,
                 Some(_) => {}
-                None if has_ended => return Err(running.obituary()),
+                None if has_ended => return Err(running.cause_of_death()),
                 None => searched = running.stdout.len(),
             }
         };
         // A further line would be taken for the next task's answer.
-        ensure!(running.stdout.len() == end + 1, "the program answered with more than one line");
+        ensure!(
+            running.stdout.len() == end + 1,
+            "the program answered with more than one line"
+        );
         let mut answer = std::mem::take(&mut running.stdout);
         answer.truncate(answer[..end].strip_suffix(b"\r").map_or(end, <[u8]>::len));
         self.running = Some(running);
@@ -74,7 +83,12 @@ impl ByLine {
 
 impl Service for ByLine {
     fn enter(&mut self, session: &SessionContext) -> Result<(), Failure> {
-        self.running = Some(self.program.enter(session).and_then(|()| self.take_process()).map_err(failure)?);
+        self.running = Some(
+            self.program
+                .enter(session)
+                .and_then(|()| self.take_process())
+                .map_err(failure)?,
+        );
         Ok(())
     }
 

@@ -9,6 +9,33 @@ pub enum Value<'a> {
     Blob(Option<&'a [u8]>),
 }
 
+/// What a transaction must survive once it is committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Durability {
+    /// The death of this process. The next flushed transaction makes it safe from a power cut too.
+    Written,
+    /// A power cut, as must everything written before it.
+    Flushed,
+}
+
+/// SQL that returns no rows. SQLite flushes a transaction only if it changed a page, so it must know which
+/// do.
+#[derive(Clone, Copy, Debug)]
+pub enum Statement<'a> {
+    /// It adds a row, or fails.
+    AddsRow(&'a str),
+    /// It may find nothing to change.
+    MayChange(&'a str),
+}
+
+impl<'a> Statement<'a> {
+    pub fn sql(self) -> &'a str {
+        match self {
+            Self::AddsRow(sql) | Self::MayChange(sql) => sql,
+        }
+    }
+}
+
 pub trait Row {
     fn integer(&self, column: usize) -> Attempt<i64>;
     fn text(&self, column: usize) -> Attempt<&str>;
@@ -16,12 +43,11 @@ pub trait Row {
 }
 
 pub trait Database: Send {
-    /// Starts a transaction. Unless it is `flushed`, it need only survive the death of this process.
-    fn begin(&mut self, flushed: bool) -> Attempt<()>;
+    fn begin(&mut self, durability: Durability) -> Attempt<()>;
     fn commit(&mut self) -> Attempt<()>;
     fn roll_back(&mut self);
     /// Inside a transaction, its error may surface only at a later call.
-    fn execute(&mut self, sql: &str, values: &[Value]) -> Attempt<()>;
+    fn execute(&mut self, statement: Statement, values: &[Value]) -> Attempt<()>;
     /// `each` says whether it wants another row.
     fn query(
         &mut self,
@@ -74,16 +100,25 @@ impl dyn Database + '_ {
         mut read: impl FnMut(&dyn Row) -> Attempt<T>,
     ) -> Attempt<Vec<T>> {
         let mut all = Vec::new();
-        self.query(sql, values, &mut |row| read(row).map(|item| all.push(item)).map(|()| true))?;
+        self.query(sql, values, &mut |row| {
+            all.push(read(row)?);
+            Ok(true)
+        })?;
         Ok(all)
     }
 
     pub fn in_transaction(
         &mut self,
-        flushed: bool,
+        durability: Durability,
         work: impl FnOnce(&mut Self) -> Attempt<()>,
     ) -> Attempt<()> {
-        let result = self.begin(flushed).and_then(|()| work(self)).and_then(|()| self.commit());
-        result.inspect_err(|_| self.roll_back())
+        let result = self
+            .begin(durability)
+            .and_then(|()| work(self))
+            .and_then(|()| self.commit());
+        if result.is_err() {
+            self.roll_back();
+        }
+        result
     }
 }

@@ -15,13 +15,16 @@ use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Config, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::database::{Attempt, Database, Row, Value};
+use crate::database::Statement::MayChange;
+use crate::database::{self, Attempt, Database, Durability, Row, Value};
+use crate::format::schema;
 use crate::sql::SqlStore;
-use crate::{Limits, Store, schema};
+use crate::store::{Limits, Store};
 
 /// "Flame".
 const LEADER_LOCK: i64 = 0x46_6c61_6d65;
-/// The server ends the session of a leader that has been silent this long. A live one calls every few seconds.
+/// The server ends the session of a leader that has been silent this long. A live one calls every few
+/// seconds.
 const SILENCE: Duration = Duration::from_secs(10);
 /// We give up on a server that has not answered for this long.
 const ANSWER_LIMIT: Duration = Duration::from_secs(60);
@@ -46,12 +49,17 @@ impl Candidate {
     /// The error is `Unavailable` if trying again may help.
     pub fn connect(url: &str, ca_file: Option<&Path>) -> Result<Self> {
         let mut config: Config = url.parse().map_err(|error| {
-            ErrorCode::InvalidConfig
-                .error(format!("cluster.storage is not a PostgreSQL URL: {}", explain(&error)))
+            ErrorCode::InvalidConfig.error(format!(
+                "cluster.storage is not a PostgreSQL URL: {}",
+                explain(&error)
+            ))
         })?;
         // `prefer` would accept any certificate, and so only look safe.
-        let ssl_mode =
-            if config.get_ssl_mode() == SslMode::Require { SslMode::Require } else { SslMode::Disable };
+        let ssl_mode = if config.get_ssl_mode() == SslMode::Require {
+            SslMode::Require
+        } else {
+            SslMode::Disable
+        };
         config
             .ssl_mode(ssl_mode)
             .application_name("flame")
@@ -64,7 +72,9 @@ impl Candidate {
             config.get_dbname().or(config.get_user()).unwrap_or_default()
         );
         let connect = || -> Attempt<(Runtime, Client)> {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?;
             let connecting = config.connect(MakeRustlsConnect::new(tls.with_no_client_auth()));
             let (client, connection) =
                 runtime.block_on(async { tokio::time::timeout(SILENCE, connecting).await })??;
@@ -73,21 +83,23 @@ impl Candidate {
             // A stronger setting, such as one that waits for a replica, is kept.
             runtime.block_on(client.batch_execute(&format!(
                 "SET idle_session_timeout = {silence}; SET idle_in_transaction_session_timeout = {silence};
-                 SET tcp_user_timeout = {silence}; SET search_path = flame; SET enable_seqscan = off; SET jit = off;
-                 SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
+                 SET tcp_user_timeout = {silence}; SET search_path = flame;
+                 SET enable_seqscan = off; SET jit = off;
+                 SELECT set_config('synchronous_commit', 'on', false)
+                 WHERE current_setting('synchronous_commit') = 'off'"
             )))?;
             Ok((runtime, client))
         };
         let (runtime, client) = connect().map_err(|error| {
             ErrorCode::Unavailable.error(format!("cannot open the store {name}: {}", explain(&*error)))
         })?;
-        let (statements, queued) = Default::default();
+
         Ok(Self {
             client,
             runtime,
             name,
-            statements,
-            queued,
+            statements: HashMap::new(),
+            queued: Vec::new(),
             is_in_transaction: false,
             is_lost: false,
             measured: None,
@@ -96,7 +108,9 @@ impl Candidate {
 
     /// Takes the lead if nobody has it.
     pub fn try_lead(&mut self) -> Result<bool> {
-        let asked = self.client.query_one("SELECT pg_try_advisory_lock($1)", &[&LEADER_LOCK]);
+        let asked = self
+            .client
+            .query_one("SELECT pg_try_advisory_lock($1)", &[&LEADER_LOCK]);
         let answer = wait(&self.runtime, &mut self.is_lost, asked).and_then(|row| Ok(row.try_get(0)?));
         answer.map_err(|error| {
             ErrorCode::Unavailable.error(format!(
@@ -113,7 +127,11 @@ impl Candidate {
         self.migrate().map_err(|error| {
             ErrorCode::InvalidConfig.error(format!("cannot open the store {name}: {}", explain(&*error)))
         })?;
-        Ok(Box::new(SqlStore { database: Box::new(self), name, limits }))
+        Ok(Box::new(SqlStore {
+            database: Box::new(self),
+            name,
+            limits,
+        }))
     }
 
     fn migrate(&mut self) -> Attempt<()> {
@@ -123,23 +141,36 @@ impl Candidate {
              CREATE TABLE IF NOT EXISTS format (version BIGINT NOT NULL)",
         )?;
         let database: &mut dyn Database = self;
-        let version =
-            database.rows("SELECT version FROM format", &[], |row| row.number(0))?.pop().unwrap_or(0);
+        let version = database
+            .rows("SELECT version FROM format", &[], |row| row.number(0))?
+            .pop()
+            .unwrap_or(0);
         for step in schema::steps_after(version as usize)? {
             self.run(&step.replace("INTEGER", "BIGINT").replace("BLOB", "BYTEA"))?;
         }
-        self.run(&format!("DELETE FROM format; INSERT INTO format VALUES ({}); COMMIT", schema::VERSION))
+        self.run(&format!(
+            "DELETE FROM format; INSERT INTO format VALUES ({}); COMMIT",
+            schema::VERSION
+        ))
     }
 
     fn run(&mut self, script: &str) -> Attempt<()> {
-        wait(&self.runtime, &mut self.is_lost, self.client.batch_execute(script))
+        wait(
+            &self.runtime,
+            &mut self.is_lost,
+            self.client.batch_execute(script),
+        )
     }
 
     fn prepared(&mut self, sql: &str) -> Attempt<Statement> {
         if let Some(statement) = self.statements.get(sql) {
             return Ok(statement.clone());
         }
-        let statement = wait(&self.runtime, &mut self.is_lost, self.client.prepare(&sql.replace('?', "$")))?;
+        let statement = wait(
+            &self.runtime,
+            &mut self.is_lost,
+            self.client.prepare(&sql.replace('?', "$")),
+        )?;
         Ok(self.statements.entry(sql.into()).or_insert(statement).clone())
     }
 
@@ -150,7 +181,9 @@ impl Candidate {
         let send_all = async {
             for group in queued.chunks(30) {
                 try_join_all(
-                    group.iter().map(|(statement, values)| client.execute_raw(statement, borrowed(values))),
+                    group
+                        .iter()
+                        .map(|(statement, values)| client.execute_raw(statement, borrowed(values))),
                 )
                 .await?;
             }
@@ -172,7 +205,12 @@ fn wait<T>(
             .as_db_error()
             .is_some_and(|error| error.parsed_severity() == Some(tokio_postgres::error::Severity::Error))
     };
-    *is_lost |= !answer.as_ref().is_ok_and(|answer| answer.as_ref().err().is_none_or(was_refused));
+    let is_known = match &answer {
+        Ok(Ok(_)) => true,
+        Ok(Err(error)) => was_refused(error),
+        Err(_) => false,
+    };
+    *is_lost |= !is_known;
     Ok(answer??)
 }
 
@@ -196,28 +234,34 @@ fn explain(error: &(dyn std::error::Error + 'static)) -> String {
 }
 
 impl Database for Candidate {
-    fn begin(&mut self, _: bool) -> Attempt<()> {
+    /// Every commit is flushed, whatever is asked for.
+    fn begin(&mut self, _: Durability) -> Attempt<()> {
         self.is_in_transaction = true;
-        self.execute("BEGIN", &[])
+        self.execute(MayChange("BEGIN"), &[])
     }
 
     fn commit(&mut self) -> Attempt<()> {
         self.is_in_transaction = false;
-        self.execute("COMMIT", &[])
+        self.execute(MayChange("COMMIT"), &[])
     }
 
     fn roll_back(&mut self) {
-        (self.is_in_transaction, self.queued) = (false, Vec::new());
+        self.is_in_transaction = false;
+        self.queued = Vec::new();
         let _ = self.run("ROLLBACK");
     }
 
-    fn execute(&mut self, sql: &str, values: &[Value]) -> Attempt<()> {
+    fn execute(&mut self, statement: database::Statement, values: &[Value]) -> Attempt<()> {
         if self.is_lost {
             return Err("the connection was lost".into());
         }
-        let statement = self.prepared(sql)?;
-        self.queued.push((statement, owned(values)));
-        if self.is_in_transaction { Ok(()) } else { self.send_queued() }
+        let prepared = self.prepared(statement.sql())?;
+        self.queued.push((prepared, owned(values)));
+        if self.is_in_transaction {
+            Ok(())
+        } else {
+            self.send_queued()
+        }
     }
 
     fn query(
@@ -227,9 +271,13 @@ impl Database for Candidate {
         each: &mut dyn FnMut(&dyn Row) -> Attempt<bool>,
     ) -> Attempt<()> {
         self.send_queued()?;
-        let (statement, values) = (self.prepared(sql)?, owned(values));
-        for row in wait(&self.runtime, &mut self.is_lost, self.client.query(&statement, &borrowed(&values)))?
-        {
+        let statement = self.prepared(sql)?;
+        let values = owned(values);
+        for row in wait(
+            &self.runtime,
+            &mut self.is_lost,
+            self.client.query(&statement, &borrowed(&values)),
+        )? {
             if !each(&row)? {
                 break;
             }
@@ -237,7 +285,8 @@ impl Database for Candidate {
         Ok(())
     }
 
-    /// The tables' files do not shrink when rows go, so the rows themselves are summed, and only now and then.
+    /// The tables' files do not shrink when rows go, so the rows themselves are summed, and only now and
+    /// then.
     fn size(&mut self) -> Attempt<u64> {
         if let Some((_, size)) = self.measured.filter(|(at, _)| at.elapsed() < MEASURE_EVERY) {
             return Ok(size);
@@ -246,11 +295,13 @@ impl Database for Candidate {
                        SELECT pg_column_size(data) AS size FROM inputs
                        UNION ALL SELECT pg_column_size(data) FROM outcomes
                        UNION ALL SELECT pg_column_size(text) FROM logs
-                       UNION ALL SELECT pg_column_size(json) + coalesce(pg_column_size(common_data), 0) FROM sessions
+                       UNION ALL SELECT pg_column_size(json) + coalesce(pg_column_size(common_data), 0)
+                FROM sessions
                    ) AS sizes";
         let database: &mut dyn Database = self;
         let size = database.rows(sql, &[], |row| row.number(0))?.pop().unwrap_or(0);
-        Ok(self.measured.insert((Instant::now(), size)).1)
+        self.measured = Some((Instant::now(), size));
+        Ok(size)
     }
 
     fn shrank(&mut self) {

@@ -6,20 +6,29 @@ use flame_core::{ErrorCode, Result};
 use rusqlite::types::Assign;
 use rusqlite::{Connection, ToSql, params_from_iter};
 
-use crate::database::{Attempt, Database, Row, Value};
+use crate::database::Statement::{self, AddsRow, MayChange};
+use crate::database::{Attempt, Database, Durability, Row, Value};
+use crate::format::schema;
 use crate::sql::SqlStore;
-use crate::{Limits, Store, schema};
+use crate::store::{Limits, Store};
 
 /// "Flam", so that another program's database is never mistaken for ours.
 const APPLICATION_ID: i32 = 0x466c_616d;
 
 struct Sqlite {
     connection: Connection,
-    /// The last transaction was not flushed, and neither is the next unless that is changed.
-    is_unflushed: bool,
-    /// This transaction must flush what came before it, and may not have changed a page yet.
-    owes_flush: bool,
-    is_flushing: bool,
+    log: Log,
+}
+
+/// Where the write-ahead log stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Log {
+    /// All of it is on disk, and SQLite is set to flush each commit.
+    Flushed,
+    /// Some of it may not be on disk.
+    Unflushed,
+    /// The open transaction must flush what came before it. It does so only if it changes a page.
+    Flushing { has_changed_a_page: bool },
 }
 
 /// Opens or creates the file, and keeps other processes out of it. With no path, nothing is kept.
@@ -29,7 +38,7 @@ pub fn open_sqlite(path: Option<&Path>, limits: Limits) -> Result<Box<dyn Store>
         let mut connection = path.map_or_else(Connection::open_in_memory, Connection::open)?;
         connection.busy_timeout(std::time::Duration::from_secs(2))?;
         connection.set_prepared_statement_cache_capacity(64);
-        // Exclusive locking spares each commit its lock calls, and stops a second manager.
+        // Exclusive locking saves each commit its lock calls, and stops a second manager.
         connection.execute_batch(
             "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
              PRAGMA journal_size_limit = 67108864; BEGIN EXCLUSIVE; COMMIT;",
@@ -41,8 +50,15 @@ pub fn open_sqlite(path: Option<&Path>, limits: Limits) -> Result<Box<dyn Store>
         ErrorCode::InvalidConfig.error(format!("cannot open the store {name}: {}", explain(&*error)))
     })?;
     // The last process may have died with writes unflushed.
-    let database = Sqlite { connection, is_unflushed: true, owes_flush: false, is_flushing: false };
-    Ok(Box::new(SqlStore { database: Box::new(database), name, limits }))
+    let database = Sqlite {
+        connection,
+        log: Log::Unflushed,
+    };
+    Ok(Box::new(SqlStore {
+        database: Box::new(database),
+        name,
+        limits,
+    }))
 }
 
 fn migrate(connection: &mut Connection) -> Attempt<()> {
@@ -53,7 +69,9 @@ fn migrate(connection: &mut Connection) -> Attempt<()> {
     }
     let steps = schema::steps_after(number("user_version")?.try_into()?)?;
     if !steps.is_empty() {
-        steps.iter().try_for_each(|step| transaction.execute_batch(step))?;
+        for step in steps {
+            transaction.execute_batch(step)?;
+        }
         transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
         transaction.pragma_update(None, "user_version", schema::VERSION as i32)?;
     }
@@ -61,8 +79,11 @@ fn migrate(connection: &mut Connection) -> Attempt<()> {
 }
 
 fn explain(error: &(dyn std::error::Error + 'static)) -> String {
-    use rusqlite::ErrorCode::*;
-    let hint = match error.downcast_ref::<rusqlite::Error>().and_then(rusqlite::Error::sqlite_error_code) {
+    use rusqlite::ErrorCode::{DatabaseBusy, DatabaseCorrupt, DiskFull, NotADatabase};
+    let hint = match error
+        .downcast_ref::<rusqlite::Error>()
+        .and_then(rusqlite::Error::sqlite_error_code)
+    {
         Some(DatabaseBusy) => "; another manager is using it",
         Some(NotADatabase | DatabaseCorrupt) => {
             "; restore it from a backup, or move it away to start with no history"
@@ -74,38 +95,52 @@ fn explain(error: &(dyn std::error::Error + 'static)) -> String {
 }
 
 impl Database for Sqlite {
-    fn begin(&mut self, flushed: bool) -> Attempt<()> {
-        (self.is_flushing, self.owes_flush) = (flushed, flushed && self.is_unflushed);
-        if !flushed || self.is_unflushed {
-            self.connection.execute_batch(if flushed {
-                "PRAGMA synchronous = FULL"
-            } else {
-                "PRAGMA synchronous = NORMAL"
-            })?;
-            self.is_unflushed = true;
+    fn begin(&mut self, durability: Durability) -> Attempt<()> {
+        match durability {
+            Durability::Flushed if self.log == Log::Flushed => {}
+            Durability::Flushed => {
+                self.connection.execute_batch("PRAGMA synchronous = FULL")?;
+                self.log = Log::Flushing {
+                    has_changed_a_page: false,
+                };
+            }
+            Durability::Written => {
+                self.connection.execute_batch("PRAGMA synchronous = NORMAL")?;
+                self.log = Log::Unflushed;
+            }
         }
-        self.execute("BEGIN", &[])
+        self.execute(MayChange("BEGIN"), &[])
     }
 
     fn commit(&mut self) -> Attempt<()> {
         // A transaction that changes no page flushes nothing, so the first page is written as it is.
-        if self.owes_flush {
-            self.connection.pragma_update(None, "application_id", APPLICATION_ID)?;
+        if let Log::Flushing {
+            has_changed_a_page: false,
+        } = self.log
+        {
+            self.connection
+                .pragma_update(None, "application_id", APPLICATION_ID)?;
         }
-        self.execute("COMMIT", &[])?;
-        self.is_unflushed &= !self.is_flushing;
+        self.execute(MayChange("COMMIT"), &[])?;
+        if let Log::Flushing { .. } = self.log {
+            self.log = Log::Flushed;
+        }
         Ok(())
     }
 
     fn roll_back(&mut self) {
         if !self.connection.is_autocommit() {
-            let _ = self.execute("ROLLBACK", &[]);
+            let _ = self.execute(MayChange("ROLLBACK"), &[]);
         }
     }
 
-    fn execute(&mut self, sql: &str, values: &[Value]) -> Attempt<()> {
-        self.connection.prepare_cached(sql)?.execute(params_from_iter(values))?;
-        self.owes_flush = self.owes_flush && (!sql.starts_with("INSERT") || sql.contains("ON CONFLICT"));
+    fn execute(&mut self, statement: Statement, values: &[Value]) -> Attempt<()> {
+        self.connection
+            .prepare_cached(statement.sql())?
+            .execute(params_from_iter(values))?;
+        if let (AddsRow(_), Log::Flushing { has_changed_a_page }) = (statement, &mut self.log) {
+            *has_changed_a_page = true;
+        }
         Ok(())
     }
 
@@ -117,16 +152,21 @@ impl Database for Sqlite {
     ) -> Attempt<()> {
         let mut statement = self.connection.prepare_cached(sql)?;
         let mut rows = statement.query(params_from_iter(values))?;
-        while let Some(row) = rows.next()?
-            && each(row)?
-        {}
+        while let Some(row) = rows.next()? {
+            if !each(row)? {
+                break;
+            }
+        }
         Ok(())
     }
 
     fn size(&mut self) -> Attempt<u64> {
         let sql = "SELECT (page_count - freelist_count) * page_size
                    FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
-        Ok(self.connection.query_row(sql, [], |row| row.get::<_, i64>(0))?.cast_unsigned())
+        Ok(self
+            .connection
+            .query_row(sql, [], |row| row.get::<_, i64>(0))?
+            .cast_unsigned())
     }
 
     fn is_embedded(&self) -> bool {

@@ -31,11 +31,11 @@ enum Word {
     Written = 8,
     /// Bytes ever read from it.
     Read = 64,
-    /// 1 if the worker wants a bell for the next result.
+    /// 1 if the worker wants a wakeup for the next result.
     Listening = 72,
     /// The task that the worker last asked to stop.
     Interrupted = 80,
-    /// No bell is wanted while the next turn is below this.
+    /// No wakeup is wanted while the next turn is below this.
     QuietBelow = 88,
 }
 
@@ -47,8 +47,10 @@ pub struct Board {
 
 impl Board {
     pub fn create() -> io::Result<Self> {
-        let file =
-            File::from(memfd_create(c"flame-board", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
+        let file = File::from(memfd_create(
+            c"flame-board",
+            MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING,
+        )?);
         file.set_len((HEADER + RING) as u64)?;
         // An instance that could shrink the file could crash the worker.
         fcntl(
@@ -77,7 +79,9 @@ impl Board {
 
     /// Instance: whether the task with this turn may start.
     pub fn claim(&self, turn: u64) -> bool {
-        self.word(Word::NextTurn).compare_exchange(turn, turn + 1, SeqCst, SeqCst).is_ok()
+        self.word(Word::NextTurn)
+            .compare_exchange(turn, turn + 1, SeqCst, SeqCst)
+            .is_ok()
     }
 
     /// Worker: turns below this were claimed or taken back.
@@ -90,7 +94,7 @@ impl Board {
         self.word(Word::NextTurn).swap(sent, SeqCst)
     }
 
-    /// Worker: results need no bell until the turns below this one have been claimed.
+    /// Worker: results need no wakeup until the turns below this one have been claimed.
     pub fn keep_quiet_below(&self, turn: u64) {
         self.word(Word::QuietBelow).store(turn, SeqCst);
     }
@@ -103,7 +107,7 @@ impl Board {
         self.word(Word::Interrupted).load(SeqCst)
     }
 
-    /// Instance, one thread at a time: adds a result. Returns whether to ring the bell, or `None`
+    /// Instance, one thread at a time: adds a result. Returns whether to wake the worker, or `None`
     /// if there is no room.
     pub fn post(&self, result: &[u8]) -> Option<bool> {
         let written = self.word(Word::Written).load(SeqCst);
@@ -112,23 +116,30 @@ impl Board {
             return None;
         }
         for (ring, offset, length) in self.spans(written, result.len()) {
-            // SAFETY: `spans` stays inside the ring and inside `result`, and the reader keeps off unwritten bytes.
+            // SAFETY: `spans` stays inside the ring and inside `result`, and the reader keeps off unwritten
+            // bytes.
             unsafe { std::ptr::copy_nonoverlapping(result.as_ptr().add(offset), ring, length) };
         }
-        self.word(Word::Written).store(written.wrapping_add(result.len() as u64), SeqCst);
+        self.word(Word::Written)
+            .store(written.wrapping_add(result.len() as u64), SeqCst);
         let listening = self.word(Word::Listening);
         let is_due = self.next_turn() >= self.word(Word::QuietBelow).load(SeqCst);
         Some(is_due && listening.load(SeqCst) == 1 && listening.swap(0, SeqCst) == 1)
     }
 
-    /// Worker: takes every posted result, and asks for a bell at the next.
+    /// Worker: takes every posted result, and asks for a wakeup at the next.
     pub fn collect(&self) -> Bytes {
         self.word(Word::Listening).store(1, SeqCst);
         let read = self.word(Word::Read).load(SeqCst);
-        let unread = self.word(Word::Written).load(SeqCst).wrapping_sub(read).min(RING as u64);
+        let unread = self
+            .word(Word::Written)
+            .load(SeqCst)
+            .wrapping_sub(read)
+            .min(RING as u64);
         let mut results = vec![0; unread as usize];
         for (ring, offset, length) in self.spans(read, results.len()) {
-            // SAFETY: `spans` stays inside the ring and inside `results`. A rogue writer can only garble the copy.
+            // SAFETY: `spans` stays inside the ring and inside `results`. A rogue writer can only garble
+            // the copy.
             unsafe { std::ptr::copy_nonoverlapping(ring, results.as_mut_ptr().add(offset), length) };
         }
         self.word(Word::Read).store(read.wrapping_add(unread), SeqCst);
@@ -141,7 +152,10 @@ impl Board {
         let start = (position % RING as u64) as usize;
         let first = length.min(RING - start);
         let ring = self.memory.as_mut_ptr().wrapping_add(HEADER);
-        [(ring.wrapping_add(start), 0, first), (ring, first, length - first)]
+        [
+            (ring.wrapping_add(start), 0, first),
+            (ring, first, length - first),
+        ]
     }
 
     fn word(&self, word: Word) -> &AtomicU64 {
@@ -170,22 +184,25 @@ mod tests {
     }
 
     #[test]
-    fn results_arrive_whole_around_the_ring_with_one_bell_each_time() {
+    fn results_arrive_whole_around_the_ring_with_one_wakeup_each_time() {
         let (worker, instance) = pair();
         for round in 0..10u8 {
             let result = vec![round; 300_001];
-            let bells: Vec<_> = (0..4).map(|_| instance.post(&result)).collect();
-            assert_eq!(bells, [Some(true), Some(false), Some(false), None]);
+            let wakeups: Vec<_> = (0..4).map(|_| instance.post(&result)).collect();
+            assert_eq!(wakeups, [Some(true), Some(false), Some(false), None]);
             assert_eq!(worker.collect(), result.repeat(3));
         }
     }
 
     #[test]
-    fn the_bell_waits_for_the_turn_that_the_worker_named() {
+    fn the_wakeup_waits_for_the_turn_that_the_worker_named() {
         let (worker, instance) = pair();
         worker.keep_quiet_below(3);
         let run = |turn| instance.claim(turn).then(|| instance.post(b"r")).flatten();
-        assert_eq!([0, 1, 2, 3].map(run), [Some(false), Some(false), Some(true), Some(false)]);
+        assert_eq!(
+            [0, 1, 2, 3].map(run),
+            [Some(false), Some(false), Some(true), Some(false)]
+        );
         assert_eq!(worker.collect(), "rrrr");
     }
 

@@ -1,12 +1,19 @@
 //! The core's values as messages, and back.
 
 use flame_core::packed::{self, Packed};
-use flame_core::*;
+use flame_core::{
+    Application, ApplicationSchema, ApplicationSpec, Counts, EndReason, Event, InstanceId, InstanceInfo,
+    InstanceState, Isolation, LogChunk, NodeInfo, NodeSpec, NodeState, Outcome, Resources, Result, Run,
+    SessionInfo, SessionNumber, SessionSpec, Shim, Status, Suspension, TaskId, TaskInfo, TaskState,
+};
 
-use crate::{native, v1};
+use crate::generated::{native, v1};
 
 fn named(name: &str) -> Option<v1::Metadata> {
-    Some(v1::Metadata { id: name.into(), name: name.into() })
+    Some(v1::Metadata {
+        id: name.into(),
+        name: name.into(),
+    })
 }
 
 fn name_of(metadata: Option<v1::Metadata>) -> String {
@@ -23,25 +30,41 @@ fn unsigned(number: impl TryInto<u64>) -> u64 {
 
 impl From<Resources> for v1::ResourceRequirement {
     fn from(it: Resources) -> Self {
-        Self { cpu: it.cpu, memory: it.memory, gpu: small(it.gpu) }
+        Self {
+            cpu: it.cpu,
+            memory: it.memory,
+            gpu: small(it.gpu),
+        }
     }
 }
 
 impl From<v1::ResourceRequirement> for Resources {
     fn from(it: v1::ResourceRequirement) -> Self {
-        Self { cpu: it.cpu, memory: it.memory, gpu: unsigned(it.gpu) }
+        Self {
+            cpu: it.cpu,
+            memory: it.memory,
+            gpu: unsigned(it.gpu),
+        }
     }
 }
 
 impl From<Event> for v1::Event {
     fn from(it: Event) -> Self {
-        Self { code: it.code, message: Some(it.message), creation_time: it.at as i64 }
+        Self {
+            code: it.code,
+            message: Some(it.message),
+            creation_time: it.at as i64,
+        }
     }
 }
 
 impl From<v1::Event> for Event {
     fn from(it: v1::Event) -> Self {
-        Self { code: it.code, message: it.message.unwrap_or_default(), at: unsigned(it.creation_time) }
+        Self {
+            code: it.code,
+            message: it.message.unwrap_or_default(),
+            at: unsigned(it.creation_time),
+        }
     }
 }
 
@@ -92,11 +115,17 @@ impl From<ApplicationSpec> for v1::ApplicationSpec {
             working_directory: it.working_directory,
             max_instances: it.max_instances,
             delay_release: it.delay_release,
-            schema: it.schema.map(|ApplicationSchema { input, output, common_data }| v1::ApplicationSchema {
-                input,
-                output,
-                common_data,
-            }),
+            schema: it.schema.map(
+                |ApplicationSchema {
+                     input,
+                     output,
+                     common_data,
+                 }| v1::ApplicationSchema {
+                    input,
+                    output,
+                    common_data,
+                },
+            ),
             url: it.url,
             installer: it.installer,
         }
@@ -129,11 +158,17 @@ impl From<v1::ApplicationSpec> for ApplicationSpec {
             working_directory: it.working_directory,
             max_instances: it.max_instances,
             delay_release: it.delay_release,
-            schema: it.schema.map(|v1::ApplicationSchema { input, output, common_data }| ApplicationSchema {
-                input,
-                output,
-                common_data,
-            }),
+            schema: it.schema.map(
+                |v1::ApplicationSchema {
+                     input,
+                     output,
+                     common_data,
+                 }| ApplicationSchema {
+                    input,
+                    output,
+                    common_data,
+                },
+            ),
             url: it.url,
             installer: it.installer,
         }
@@ -149,7 +184,11 @@ impl From<Application> for v1::Application {
             owner: it.owner,
             abandoned: it.abandoned,
         };
-        Self { metadata: named(&it.name), spec: Some(it.spec.into()), status: Some(status) }
+        Self {
+            metadata: named(&it.name),
+            spec: Some(it.spec.into()),
+            status: Some(status),
+        }
     }
 }
 
@@ -229,15 +268,26 @@ impl From<SessionInfo> for v1::Session {
             failed: small(it.counts.failed),
             cancelled: small(it.counts.cancelled),
             events: it.events.into_iter().map(Into::into).collect(),
-            key: it.key.0,
+            key: it.number.0,
             default_resreq: it.spec.resources.is_none(),
             expired: reason == Some(EndReason::Expired),
-            lost_because: if let Some(EndReason::Lost(cause)) = reason { Some(cause) } else { None },
+            lost_because: if let Some(EndReason::Lost(cause)) = reason {
+                Some(cause)
+            } else {
+                None
+            },
             expires_at: it.expires_at,
             last_task_at: it.last_task_at,
         };
-        let spec = v1::SessionSpec { resreq: Some(it.slot.into()), ..it.spec.into() };
-        Self { metadata: named(&it.id), spec: Some(spec), status: Some(status) }
+        let spec = v1::SessionSpec {
+            resreq: Some(it.slot.into()),
+            ..it.spec.into()
+        };
+        Self {
+            metadata: named(&it.id),
+            spec: Some(spec),
+            status: Some(status),
+        }
     }
 }
 
@@ -246,7 +296,9 @@ impl From<v1::Session> for SessionInfo {
         let status = it.status.unwrap_or_default();
         let mut spec = SessionSpec::from(it.spec.unwrap_or_default());
         let slot = spec.resources.unwrap_or_default();
-        spec.resources.take_if(|_| status.default_resreq);
+        if status.default_resreq {
+            spec.resources = None;
+        }
         let suspension = match status.state() {
             v1::SessionState::Suspending => Some(Suspension::Suspending),
             v1::SessionState::Suspended => Some(Suspension::Suspended),
@@ -258,7 +310,7 @@ impl From<v1::Session> for SessionInfo {
             None => EndReason::Closed,
         };
         Self {
-            key: SessionKey(status.key),
+            number: SessionNumber(status.key),
             id: name_of(it.metadata),
             spec,
             slot,
@@ -303,31 +355,50 @@ pub fn task_to_wire(session_id: &str, task: TaskInfo) -> v1::Task {
     if let Some((at, outcome)) = task.ended {
         status.completion_time = Some(at as i64);
         status.outcome = outcome.status as u32;
-        *(if state == v1::TaskState::Succeed { &mut spec.output } else { &mut status.failure_details }) =
-            outcome.output;
+        *(if state == v1::TaskState::Succeed {
+            &mut spec.output
+        } else {
+            &mut status.failure_details
+        }) = outcome.output;
     }
-    v1::Task { metadata: named(&task.id.to_string()), spec: Some(spec), status: Some(status) }
+    v1::Task {
+        metadata: named(&task.id.to_string()),
+        spec: Some(spec),
+        status: Some(status),
+    }
 }
 
 pub fn task_from_wire(task: v1::Task) -> TaskInfo {
-    let (spec, status) = (task.spec.unwrap_or_default(), task.status.unwrap_or_default());
-    let unfinished =
-        if status.state() == v1::TaskState::Running { TaskState::Running } else { TaskState::Pending };
+    let spec = task.spec.unwrap_or_default();
+    let status = task.status.unwrap_or_default();
+    let unfinished = if status.state() == v1::TaskState::Running {
+        TaskState::Running
+    } else {
+        TaskState::Pending
+    };
     let ended = status.completion_time.map(|at| {
-        let how = u8::try_from(status.outcome).ok().and_then(Status::from_number).unwrap_or(Status::Failed);
+        let how = u8::try_from(status.outcome)
+            .ok()
+            .and_then(Status::from_number)
+            .unwrap_or(Status::Failed);
         let outcome = match how {
             Status::Succeeded => Outcome::success(spec.output),
             Status::Cancelled => Outcome::cancelled(),
             _ => {
                 let message = status.events.last().map_or("", |event| event.message());
-                Outcome { output: status.failure_details, ..Outcome::failure(how, message) }
+                Outcome {
+                    output: status.failure_details,
+                    ..Outcome::failure(how, message)
+                }
             }
         };
         (unsigned(at), outcome)
     });
     TaskInfo {
         id: name_of(task.metadata).parse().unwrap_or(0),
-        state: ended.as_ref().map_or(unfinished, |(_, outcome)| outcome.status.state()),
+        state: ended
+            .as_ref()
+            .map_or(unfinished, |(_, outcome)| outcome.status.state()),
         input: spec.input,
         affinity: spec.affinity,
         created: unsigned(status.creation_time),
@@ -350,14 +421,18 @@ impl From<InstanceInfo> for v1::Executor {
                 shim: v1::Shim::Host.into(),
                 application: it.application,
             }),
-            status: Some(v1::ExecutorStatus { state: state.into(), session_id: Some(it.session) }),
+            status: Some(v1::ExecutorStatus {
+                state: state.into(),
+                session_id: Some(it.session),
+            }),
         }
     }
 }
 
 impl From<v1::Executor> for InstanceInfo {
     fn from(it: v1::Executor) -> Self {
-        let (spec, status) = (it.spec.unwrap_or_default(), it.status.unwrap_or_default());
+        let spec = it.spec.unwrap_or_default();
+        let status = it.status.unwrap_or_default();
         let state = match status.state() {
             v1::ExecutorState::ExecutorBound => InstanceState::Bound,
             v1::ExecutorState::ExecutorUnbinding => InstanceState::Unbinding,
@@ -375,7 +450,14 @@ impl From<v1::Executor> for InstanceInfo {
 }
 
 impl From<NodeInfo> for v1::Node {
-    fn from(NodeInfo { spec, state, last_seen, draining }: NodeInfo) -> Self {
+    fn from(
+        NodeInfo {
+            spec,
+            state,
+            last_seen,
+            draining,
+        }: NodeInfo,
+    ) -> Self {
         let state = match state {
             NodeState::Unknown => v1::NodeState::Unknown,
             NodeState::Ready => v1::NodeState::Ready,
@@ -385,14 +467,19 @@ impl From<NodeInfo> for v1::Node {
             state: state.into(),
             capacity: Some(spec.capacity.into()),
             allocatable: Some(spec.capacity.into()),
-            info: Some(v1::NodeInfo { arch: spec.arch, os: spec.os }),
+            info: Some(v1::NodeInfo {
+                arch: spec.arch,
+                os: spec.os,
+            }),
             addresses: Vec::new(),
             draining,
             last_heartbeat_time: (last_seen / 1000) as i64,
         };
         Self {
             metadata: named(&spec.name),
-            spec: Some(v1::NodeSpec { hostname: spec.hostname }),
+            spec: Some(v1::NodeSpec {
+                hostname: spec.hostname,
+            }),
             status: Some(status),
         }
     }
@@ -425,23 +512,45 @@ impl From<v1::Node> for NodeInfo {
 
 impl native::Run {
     pub fn pack<T: Packed>(first: TaskId, items: &[T]) -> Self {
-        Self { first, packed: packed::pack(items).into() }
+        Self {
+            first,
+            packed: packed::pack(items).into(),
+        }
     }
 
     pub fn unpack<T: Packed>(self) -> Result<Run<T>> {
-        Ok(Run { first: self.first, items: packed::unpack(self.packed)? })
+        Ok(Run {
+            first: self.first,
+            items: packed::unpack(self.packed)?,
+        })
     }
 }
 
 impl From<LogChunk> for native::Log {
     fn from(it: LogChunk) -> Self {
-        Self { instance: it.instance.0, stderr: it.stderr, text: it.text, at: it.at }
+        Self {
+            instance: it.instance.0,
+            stderr: it.stderr,
+            text: it.text,
+            at: it.at,
+        }
     }
 }
 
 impl native::Log {
     pub fn into_chunk(self, session: &str) -> LogChunk {
-        let Self { instance, stderr, text, at } = self;
-        LogChunk { session: session.into(), instance: InstanceId(instance), at, stderr, text }
+        let Self {
+            instance,
+            stderr,
+            text,
+            at,
+        } = self;
+        LogChunk {
+            session: session.into(),
+            instance: InstanceId(instance),
+            at,
+            stderr,
+            text,
+        }
     }
 }

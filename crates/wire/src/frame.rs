@@ -24,7 +24,10 @@ pub fn encode(message: &impl Message) -> Vec<u8> {
 
 /// Takes one message off the front of `buffer`, or returns `None` if more bytes are needed.
 pub fn decode<M: Message + Default>(buffer: &mut BytesMut) -> io::Result<Option<M>> {
-    let Some(length) = buffer.first_chunk().map(|prefix| u32::from_le_bytes(*prefix) as usize) else {
+    let Some(length) = buffer
+        .first_chunk()
+        .map(|prefix| u32::from_le_bytes(*prefix) as usize)
+    else {
         return Ok(None);
     };
     if length > MAX_MESSAGE {
@@ -37,7 +40,9 @@ pub fn decode<M: Message + Default>(buffer: &mut BytesMut) -> io::Result<Option<
         return Ok(None);
     }
     buffer.advance(4);
-    M::decode(buffer.split_to(length).freeze()).map(Some).map_err(io::Error::other)
+    M::decode(buffer.split_to(length).freeze())
+        .map(Some)
+        .map_err(io::Error::other)
 }
 
 /// A finished task, as an instance reports it on the board or the socket.
@@ -54,15 +59,24 @@ impl TaskResult {
         packed::put_varint(out, nanos);
         packed::put_outcome(
             out,
-            if error.is_some() { Status::Failed } else { Status::Succeeded },
+            if error.is_some() {
+                Status::Failed
+            } else {
+                Status::Succeeded
+            },
             output,
             error,
         );
     }
 
     pub fn read(input: &mut Bytes) -> flame_core::Result<Self> {
-        let (task, nanos) = (packed::take_varint(input)?, packed::take_varint(input)?);
-        Ok(Self { task, nanos, outcome: Outcome::unpack(input)? })
+        let task = packed::take_varint(input)?;
+        let nanos = packed::take_varint(input)?;
+        Ok(Self {
+            task,
+            nanos,
+            outcome: Outcome::unpack(input)?,
+        })
     }
 }
 
@@ -70,15 +84,26 @@ impl TaskResult {
 pub fn send_descriptors(socket: &impl AsRawFd, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
     let raw: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
     let rights = [ControlMessage::ScmRights(&raw)];
-    sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(&[0])], &rights, MsgFlags::MSG_NOSIGNAL, None)?;
+    sendmsg::<()>(
+        socket.as_raw_fd(),
+        &[IoSlice::new(&[0])],
+        &rights,
+        MsgFlags::MSG_NOSIGNAL,
+        None,
+    )?;
     Ok(())
 }
 
 pub fn receive_descriptor(socket: &impl AsRawFd) -> io::Result<OwnedFd> {
-    let (mut byte, mut space) = ([0], nix::cmsg_space!(i32));
+    let mut byte = [0];
+    let mut space = nix::cmsg_space!(i32);
     let mut buffers = [IoSliceMut::new(&mut byte)];
-    let message =
-        recvmsg::<()>(socket.as_raw_fd(), &mut buffers, Some(&mut space), MsgFlags::MSG_CMSG_CLOEXEC)?;
+    let message = recvmsg::<()>(
+        socket.as_raw_fd(),
+        &mut buffers,
+        Some(&mut space),
+        MsgFlags::MSG_CMSG_CLOEXEC,
+    )?;
     match message.cmsgs()?.next() {
         Some(ControlMessageOwned::ScmRights(raw)) if !raw.is_empty() => {
             // SAFETY: the kernel has just made this descriptor for us, so nothing else owns it.
@@ -91,18 +116,21 @@ pub fn receive_descriptor(socket: &impl AsRawFd) -> io::Result<OwnedFd> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::native::{FromInstance, from_instance};
+    use crate::generated::native::{FromInstance, from_instance};
 
     #[test]
     fn messages_survive_any_split() {
         let mut random = fastrand::Rng::with_seed(3);
         let sent: Vec<_> = (0..200)
             .map(|_| FromInstance {
-                message: Some(from_instance::Message::Results(vec![7; random.usize(..300)].into())),
+                message: Some(from_instance::Message::Results(
+                    vec![7; random.usize(..300)].into(),
+                )),
             })
             .collect();
         let mut stream = Bytes::from(sent.iter().flat_map(encode).collect::<Vec<u8>>());
-        let (mut buffer, mut received) = (BytesMut::new(), Vec::<FromInstance>::new());
+        let mut buffer = BytesMut::new();
+        let mut received = Vec::<FromInstance>::new();
         while !stream.is_empty() {
             buffer.extend_from_slice(&stream.split_to(random.usize(1..50).min(stream.len())));
             received.extend(std::iter::from_fn(|| decode(&mut buffer).unwrap()));

@@ -1,4 +1,5 @@
-//! How a deployed app is kept as ordinary applications, which `flame app deploy` writes and the gateway reads.
+//! How a deployed app is kept as ordinary applications, which `flame app deploy` writes and the gateway
+//! reads.
 //!
 //! Each version is an application of its own, `APP.VERSION`, that never changes. `APP` itself runs
 //! nothing, and only names the current version. `APP` is the name, or `namespace.name`.
@@ -20,7 +21,9 @@ pub fn label(key: &str, value: impl std::fmt::Display) -> String {
 }
 
 pub fn labels<'a>(spec: &'a ApplicationSpec, key: &'a str) -> impl Iterator<Item = &'a str> {
-    spec.labels.iter().filter_map(move |label| label.strip_prefix(key)?.strip_prefix('='))
+    spec.labels
+        .iter()
+        .filter_map(move |label| label.strip_prefix(key)?.strip_prefix('='))
 }
 
 pub fn application_name(namespace: Option<&str>, name: &str) -> String {

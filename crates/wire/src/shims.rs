@@ -37,15 +37,18 @@ pub struct HttpOptions {
 impl ShimOptions {
     pub fn of(spec: &ApplicationSpec) -> Result<Self> {
         let invalid = |why: String| ErrorCode::InvalidArgument.error(format!("invalid shim_options: {why}"));
-        let (mut rest, mut known) = (spec.shim_options.clone(), Vec::new());
+        let mut rest = spec.shim_options.clone();
+        let mut known = Vec::new();
         let mut take = |name: &'static str| {
             known.push(name);
             rest.remove(name)
         };
         let path = |text: Option<String>| match text {
-            Some(path) if !path.starts_with('/') || !path.bytes().all(|byte| byte.is_ascii_graphic()) => Err(
-                invalid(format!("<{path:.200}> is not a path: start it with /, and percent-encode spaces")),
-            ),
+            Some(path) if !path.starts_with('/') || !path.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                Err(invalid(format!(
+                    "<{path:.200}> is not a path: start it with /, and percent-encode spaces"
+                )))
+            }
             valid => Ok(valid),
         };
         let options = match spec.shim {
@@ -71,7 +74,11 @@ impl ShimOptions {
         match rest.into_keys().next() {
             None => Ok(options),
             Some(name) => {
-                let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+                let known = if known.is_empty() {
+                    "none".into()
+                } else {
+                    known.join(", ")
+                };
                 Err(invalid(format!(
                     "the {:?} shim has no option <{name:.200}>; it takes {known}",
                     spec.shim

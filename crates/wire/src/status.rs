@@ -6,7 +6,7 @@ use flame_core::{Error, ErrorCode};
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
-use crate::{native, v1};
+use crate::generated::{native, v1};
 
 /// How a manager that does not lead refuses a call.
 pub const STANDBY: &str = "this manager is a standby, or is still starting";
@@ -27,7 +27,9 @@ pub fn to_status(error: Error) -> Status {
         _ => Code::Internal,
     };
     let mut status = Status::new(code, error.message);
-    status.metadata_mut().insert(CODE_HEADER, MetadataValue::from_static(error.code.name()));
+    status
+        .metadata_mut()
+        .insert(CODE_HEADER, MetadataValue::from_static(error.code.name()));
     status
 }
 
@@ -39,7 +41,8 @@ pub fn unavailable<B: Default + From<String>>(
     if is_grpc {
         return to_status(error).into_http();
     }
-    let (code, message) = ("unavailable", error.message);
+    let code = "unavailable";
+    let message = error.message;
     let problem = serde_json::json!({
         "type": format!("/errors/{code}"),
         "title": "Unavailable",
@@ -54,7 +57,10 @@ pub fn unavailable<B: Default + From<String>>(
 }
 
 pub fn from_status(status: Status) -> Error {
-    let sent = status.metadata().get(CODE_HEADER).and_then(|name| ErrorCode::from_name(name.to_str().ok()?));
+    let sent = status
+        .metadata()
+        .get(CODE_HEADER)
+        .and_then(|name| ErrorCode::from_name(name.to_str().ok()?));
     match (sent, status.code()) {
         (Some(code), _) => code.error(status.message()),
         _ if is_disconnection(&status) => ErrorCode::Unavailable.error(root_cause(&status)),
@@ -83,12 +89,17 @@ pub fn root_cause(error: &dyn std::error::Error) -> String {
 }
 
 fn named(code: &str, message: String) -> Error {
-    ErrorCode::from_name(code).unwrap_or(ErrorCode::Internal).error(message)
+    ErrorCode::from_name(code)
+        .unwrap_or(ErrorCode::Internal)
+        .error(message)
 }
 
 impl From<Error> for native::Failure {
     fn from(error: Error) -> Self {
-        Self { code: error.code.name().into(), message: error.message }
+        Self {
+            code: error.code.name().into(),
+            message: error.message,
+        }
     }
 }
 
@@ -111,6 +122,10 @@ impl From<Result<(), Error>> for v1::Result {
 impl v1::Result {
     pub fn into_result(self) -> Result<(), Error> {
         let code = self.error_code.unwrap_or_default();
-        if self.return_code == 0 { Ok(()) } else { Err(named(&code, self.message.unwrap_or_default())) }
+        if self.return_code == 0 {
+            Ok(())
+        } else {
+            Err(named(&code, self.message.unwrap_or_default()))
+        }
     }
 }

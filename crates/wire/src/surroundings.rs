@@ -27,7 +27,8 @@ const LIMITS: [Resource; 8] = [
     Resource::RLIMIT_NOFILE,
     Resource::RLIMIT_STACK,
 ];
-/// An instance needs the first two itself. Python ignores the others in every program, but not in its children.
+/// An instance needs the first two itself. Python ignores the others in every program, but not in its
+/// children.
 const OWN_SIGNALS: [Signal; 4] = [Signal::SIGCHLD, Signal::SIGURG, Signal::SIGPIPE, Signal::SIGXFSZ];
 
 /// The kernel's part.
@@ -53,7 +54,9 @@ impl ProcessSettings {
         };
         let signals = |name: &str| {
             let mask = field(name, 16).unwrap_or(0);
-            let numbers = Signal::iterator().filter(|it| !OWN_SIGNALS.contains(it)).map(|it| it as i32);
+            let numbers = Signal::iterator()
+                .filter(|it| !OWN_SIGNALS.contains(it))
+                .map(|it| it as i32);
             numbers.filter(|number| (mask >> (number - 1)) & 1 == 1).collect()
         };
         Self {
@@ -62,7 +65,10 @@ impl ProcessSettings {
             niceness: niceness_of(0),
             ignored_signals: signals("SigIgn:"),
             blocked_signals: signals("SigBlk:"),
-            limits: LIMITS.iter().map(|limit| getrlimit(*limit).map_or(u64::MAX, |(soft, _)| soft)).collect(),
+            limits: LIMITS
+                .iter()
+                .map(|limit| getrlimit(*limit).map_or(u64::MAX, |(soft, _)| soft))
+                .collect(),
         }
     }
 
@@ -76,8 +82,11 @@ impl ProcessSettings {
             refusals.push("tasks cannot have the caller's CPU affinity".to_owned());
         }
         if self.niceness != niceness_of(0) && !self.renice_threads() {
-            let (own, wanted) = (niceness_of(0), self.niceness);
-            refusals.push(format!("tasks have niceness {own}, and cannot have the caller's {wanted}"));
+            let own = niceness_of(0);
+            let wanted = self.niceness;
+            refusals.push(format!(
+                "tasks have niceness {own}, and cannot have the caller's {wanted}"
+            ));
         }
         for (limit, wanted) in LIMITS.into_iter().zip(&self.limits) {
             let Ok((_, hard)) = getrlimit(limit) else { continue };
@@ -85,14 +94,24 @@ impl ProcessSettings {
                 refusals.push(format!("tasks have a lower {limit:?} than the caller: {hard}"));
             }
         }
-        for ignored in self.ignored_signals.iter().filter_map(|number| Signal::try_from(*number).ok()) {
+        for ignored in self
+            .ignored_signals
+            .iter()
+            .filter_map(|number| Signal::try_from(*number).ok())
+        {
             // SAFETY: ignoring a signal installs no handler.
             let _ = unsafe { signal(ignored, SigHandler::SigIgn) };
         }
-        let blocked = self.blocked_signals.iter().filter_map(|number| Signal::try_from(*number).ok());
+        let blocked = self
+            .blocked_signals
+            .iter()
+            .filter_map(|number| Signal::try_from(*number).ok());
         let _ = blocked.collect::<SigSet>().thread_block();
         let remedy = "the local cluster was started so, and `flame down` lets the next caller start it anew";
-        refusals.into_iter().map(|refusal| format!("{refusal}; {remedy}")).collect()
+        refusals
+            .into_iter()
+            .map(|refusal| format!("{refusal}; {remedy}"))
+            .collect()
     }
 
     fn pin_threads(&self) -> bool {
@@ -100,7 +119,9 @@ impl ProcessSettings {
         for cpu in &self.cpus {
             let _ = set.set(*cpu);
         }
-        threads().into_iter().all(|thread| sched_setaffinity(Pid::from_raw(thread), &set).is_ok())
+        threads()
+            .into_iter()
+            .all(|thread| sched_setaffinity(Pid::from_raw(thread), &set).is_ok())
     }
 
     fn renice_threads(&self) -> bool {
@@ -130,12 +151,18 @@ pub fn reset_signals() {
 /// Linux keeps affinity and niceness for each thread.
 fn threads() -> Vec<i32> {
     let entries = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
-    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+    entries
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .collect()
 }
 
 fn cpus_of(pid: i32) -> Vec<usize> {
-    let Ok(set) = sched_getaffinity(Pid::from_raw(pid)) else { return Vec::new() };
-    (0..CpuSet::count()).filter(|cpu| set.is_set(*cpu) == Ok(true)).collect()
+    let Ok(set) = sched_getaffinity(Pid::from_raw(pid)) else {
+        return Vec::new();
+    };
+    (0..CpuSet::count())
+        .filter(|cpu| set.is_set(*cpu) == Ok(true))
+        .collect()
 }
 
 fn niceness_of(pid: i32) -> i32 {
@@ -155,7 +182,9 @@ impl Surroundings {
     pub fn as_tokens() -> BTreeMap<String, String> {
         let own = Self {
             settings: ProcessSettings::of_this_thread(),
-            variables: std::env::vars_os().filter(|(name, _)| !is_the_worker_s(name)).collect(),
+            variables: std::env::vars_os()
+                .filter(|(name, _)| !is_the_worker_s(name))
+                .collect(),
         };
         BTreeMap::from([(TOKEN.to_owned(), serde_json::to_string(&own).unwrap_or_default())])
     }
@@ -166,7 +195,9 @@ impl Surroundings {
     ///
     /// No other thread may be using the environment.
     pub unsafe fn adopt(tokens: &BTreeMap<String, String>) -> serde_json::Result<()> {
-        let Some(token) = tokens.get(TOKEN) else { return Ok(()) };
+        let Some(token) = tokens.get(TOKEN) else {
+            return Ok(());
+        };
         let Self { settings, variables } = serde_json::from_str(token)?;
         let has_gpus = std::env::var_os(GPUS_VARIABLE).is_some();
         let stays = |name: &OsStr| is_the_worker_s(name) || (has_gpus && name == "CUDA_VISIBLE_DEVICES");

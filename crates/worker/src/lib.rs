@@ -1,35 +1,27 @@
 //! The worker: it starts instances for the manager, feeds them tasks and reports what they do.
+//!
+//! Each of these uses only those after it:
+//!
+//! - `link` is the stream to the manager.
+//! - `instances` keeps an account of each instance's tasks, and talks to its process.
+//! - `launch` plans how an instance starts, and starts it.
+//! - `packages` and `python` install what it needs.
+//! - `isolation` makes sandboxes and microVMs.
+//! - `process` runs a program so that it leaves nothing behind.
+//!
+//! `agent` is not part of the worker's process. It is what this executable does inside a sandbox.
 
-mod host;
-mod instance;
+pub mod agent;
+mod files;
+mod instances;
 pub mod isolation;
 mod launch;
 mod link;
-mod logs;
 mod node;
 pub mod packages;
-mod places;
+mod peers;
 pub mod process;
 pub mod python;
-mod seat;
-mod seats;
-mod shim;
-mod spares;
-mod tree;
-mod variables;
 
-use flame_core::Resources;
-use flame_wire::endpoint::Address;
-
-pub use host::OWN_PROGRAMS;
-pub use link::run;
-pub use node::{detect_resources, hostname};
-
-pub struct WorkerOptions {
-    pub config: flame_wire::config::ClusterConfig,
-    /// Each manager's address for clients, which instances are given, and its address for workers.
-    pub managers: Vec<(Address, Address)>,
-    /// The default is the host's name, with a number added if that is taken.
-    pub name: Option<String>,
-    pub capacity: Resources,
-}
+pub use link::{WorkerOptions, run};
+pub use node::{OWN_PROGRAMS, detect_resources, hostname};

@@ -2,6 +2,14 @@
 
 use flame_core::Resources;
 
+/// The names under which applications run this executable, from `$FLAME_HOME/bin`.
+pub const OWN_PROGRAMS: [&str; 4] = [
+    "flmping-service",
+    "flmexec-service",
+    "flame-map-service",
+    flame_wire::shims::SHIM_PROGRAM,
+];
+
 pub fn hostname() -> String {
     nix::unistd::gethostname().map_or_else(|_| "localhost".into(), |name| name.to_string_lossy().into())
 }
@@ -10,8 +18,11 @@ pub fn hostname() -> String {
 pub fn detect_resources() -> Resources {
     let limit = |path| std::fs::read_to_string(path).ok()?.trim().parse::<u64>().ok();
     let installed = nix::sys::sysinfo::sysinfo().ok().map(|info| info.ram_total());
-    let memory =
-        [installed, limit("/sys/fs/cgroup/memory.max"), limit("/sys/fs/cgroup/memory/memory.limit_in_bytes")];
+    let memory = [
+        installed,
+        limit("/sys/fs/cgroup/memory.max"),
+        limit("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+    ];
     Resources {
         cpu: std::thread::available_parallelism().map_or(1, |count| count.get() as u64),
         memory: memory.into_iter().flatten().min().unwrap_or(0),
@@ -30,8 +41,13 @@ pub(crate) fn gpu_names() -> Vec<String> {
             .map(Into::into)
             .collect();
     }
-    let is_gpu = |name: &str| name.strip_prefix("nvidia").is_some_and(|number| number.parse::<u32>().is_ok());
+    let is_gpu = |name: &str| {
+        name.strip_prefix("nvidia")
+            .is_some_and(|number| number.parse::<u32>().is_ok())
+    };
     let devices = std::fs::read_dir("/dev").into_iter().flatten().flatten();
-    let count = devices.filter(|device| is_gpu(&device.file_name().to_string_lossy())).count();
+    let count = devices
+        .filter(|device| is_gpu(&device.file_name().to_string_lossy()))
+        .count();
     (0..count).map(|index| index.to_string()).collect()
 }

@@ -7,13 +7,13 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use flame_wire::home::{create_private, find_program, variable};
+use flame_config::home::{create_private, find_program, variable};
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use tokio::process::Command;
 use tokio::sync::{Mutex, OnceCell};
 
-use crate::host::{LockedDirectory, link};
+use crate::files::{LockedDirectory, symlink};
 use crate::process::Program;
 
 pub(crate) const INSTALL_LIMIT: Duration = Duration::from_secs(1800);
@@ -28,10 +28,10 @@ pub struct Python {
 }
 
 impl Python {
-    /// What a sandbox must show for this interpreter to run: of each prefix that its links pass through, the parts
-    /// that are Python's, since a prefix may be a home directory.
+    /// What a sandbox must show for this interpreter to run: of each prefix that its symlinks pass through,
+    /// the parts that are Python's, since a prefix may be a home directory.
     pub(crate) fn files(&self) -> Vec<PathBuf> {
-        let next = |link: &PathBuf| Some(link.parent()?.join(link.read_link().ok()?));
+        let next = |path: &PathBuf| Some(path.parent()?.join(path.read_link().ok()?));
         let chain = std::iter::successors(Some(self.executable.clone()), next)
             .take(16)
             .chain(self.executable.canonicalize());
@@ -46,7 +46,10 @@ impl Python {
         let parts = prefixes.iter().flat_map(|prefix| {
             ["bin", "include", "lib", "lib64", "pyvenv.cfg"].map(|part| prefix.join(part))
         });
-        let package = self.site.iter().filter_map(|site| site.join("flamepy").canonicalize().ok());
+        let package = self
+            .site
+            .iter()
+            .filter_map(|site| site.join("flamepy").canonicalize().ok());
         parts.chain(self.site.clone()).chain(package).collect()
     }
 }
@@ -69,7 +72,11 @@ pub struct Pythons {
 
 impl Pythons {
     pub fn new(home: &Path) -> Self {
-        Self { home: home.into(), own: OnceCell::new(), others: Mutex::default() }
+        Self {
+            home: home.into(),
+            own: OnceCell::new(),
+            others: Mutex::default(),
+        }
     }
 
     /// `FLAME_PYTHON` names an interpreter that has flamepy, and `FLAME_PYTHON_VERSION` asks for a version.
@@ -80,11 +87,13 @@ impl Pythons {
         is_isolated: bool,
     ) -> Result<Python> {
         let version = variables.get("FLAME_PYTHON_VERSION").map(String::as_str);
-        match variables.get("FLAME_PYTHON").map(PathBuf::from).filter(|path| !is_isolated && path.is_file()) {
-            Some(executable) => {
-                Ok(Python { executable, version: version.unwrap_or_default().into(), site: None })
-            }
-            None => self.with_version(version).await,
+        match variables.get("FLAME_PYTHON").map(PathBuf::from) {
+            Some(executable) if !is_isolated && executable.is_file() => Ok(Python {
+                executable,
+                version: version.unwrap_or_default().into(),
+                site: None,
+            }),
+            _ => self.with_version(version).await,
         }
     }
 
@@ -105,12 +114,16 @@ impl Pythons {
         }
         let Some(executable) = self.find(&version).await? else {
             bail!(
-                "the application needs Python {version}, and this worker has Python {}; \
-                 install it there (`uv python install {version}`), or run the client with Python {0}",
+                "the application needs Python {version}, and this worker has Python {}; install it there \
+                 (`uv python install {version}`), or run the client with Python {0}",
                 own.version
             );
         };
-        let mut python = Python { executable, version: version.clone(), site: None };
+        let mut python = Python {
+            executable,
+            version: version.clone(),
+            site: None,
+        };
         python.site = Some(self.site_for(&python, own).await?);
         Ok(others.entry(version).or_insert(python).clone())
     }
@@ -121,7 +134,10 @@ impl Pythons {
         if !at.exists() {
             let with_flamepy = self.own().await.ok().and_then(|own| own.uv.clone());
             let found = with_flamepy.or_else(|| find_program("uv", &variable("PATH")?));
-            link(&found.context("uv is not installed on this worker; `pip install uv` brings it")?, &at)?;
+            symlink(
+                &found.context("uv is not installed on this worker; `pip install uv` brings it")?,
+                &at,
+            )?;
         }
         Ok(at)
     }
@@ -133,7 +149,10 @@ impl Pythons {
     /// Defaults for uv that the environment does not already set.
     pub fn uv_variables(&self) -> impl Iterator<Item = (OsString, OsString)> {
         // Private indexes are often signed by an authority that only the system knows.
-        let defaults = [("UV_CACHE_DIR", self.uv_cache().into()), ("UV_SYSTEM_CERTS", "1".into())];
+        let defaults = [
+            ("UV_CACHE_DIR", self.uv_cache().into()),
+            ("UV_SYSTEM_CERTS", "1".into()),
+        ];
         defaults
             .into_iter()
             .filter(|(name, _)| variable(name).is_none())
@@ -155,9 +174,11 @@ impl Pythons {
         // An editable install would point into this directory, which is about to be renamed.
         let words = ["pip", "install", "--quiet", "--compile-bytecode", "--no-editable"];
         program.words.extend(words.map(OsString::from));
-        for (flag, path) in
-            [("--python", &*python.executable), ("--target", target), ("--excludes", &excluded)]
-        {
+        for (flag, path) in [
+            ("--python", &*python.executable),
+            ("--target", target),
+            ("--excludes", &excluded),
+        ] {
             program.words.extend([flag.into(), path.into()]);
         }
         program.words.extend(what.iter().map(OsString::from));
@@ -180,7 +201,12 @@ impl Pythons {
                 .await
                 .with_context(missing)?;
             serde_json::from_slice(
-                output.stdout.trim_ascii().rsplit(|byte| *byte == b'\n').next().unwrap_or_default(),
+                output
+                    .stdout
+                    .trim_ascii()
+                    .rsplit(|byte| *byte == b'\n')
+                    .next()
+                    .unwrap_or_default(),
             )
             .ok()
             .with_context(missing)
@@ -190,8 +216,9 @@ impl Pythons {
 
     /// uv looks on `PATH` and among its own; pyenv hides its versions from both.
     async fn find(&self, version: &str) -> Result<Option<PathBuf>> {
-        let pyenv =
-            variable("PYENV_ROOT").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".pyenv")));
+        let pyenv = variable("PYENV_ROOT")
+            .map(PathBuf::from)
+            .or_else(|| Some(std::env::home_dir()?.join(".pyenv")));
         let installed = pyenv
             .and_then(|root| std::fs::read_dir(root.join("versions")).ok())
             .into_iter()
@@ -203,23 +230,38 @@ impl Pythons {
         }
         let mut find = Command::new(self.uv().await?);
         let found = find
-            .args(["python", "find", "--system", "--no-project", "--no-python-downloads", version])
+            .args([
+                "python",
+                "find",
+                "--system",
+                "--no-project",
+                "--no-python-downloads",
+                version,
+            ])
             .output()
             .await?;
-        Ok(found.status.success().then(|| String::from_utf8_lossy(&found.stdout).trim().into()))
+        Ok(found
+            .status
+            .success()
+            .then(|| String::from_utf8_lossy(&found.stdout).trim().into()))
     }
 
-    /// flamepy itself suits every version, so it is linked. What it needs is installed once.
+    /// flamepy itself suits every version, so it gets a symlink. What it needs is installed once.
     async fn site_for(&self, python: &Python, own: &Installation) -> Result<PathBuf> {
         let parent = self.home.join(format!("lib/python{}", python.version));
-        let site =
-            parent.join(format!("site-{}", hex::encode(&Sha256::digest(own.requirements.join("\n"))[..8])));
+        let site = parent.join(format!(
+            "site-{}",
+            hex::encode(&Sha256::digest(own.requirements.join("\n"))[..8])
+        ));
         if !site.exists() {
             let draft = LockedDirectory::within(&parent, "draft-")?;
             let target = draft.path().join("site");
             create_private(&target)?;
             let what: Vec<_> = own.requirements.iter().map(String::as_str).collect();
-            self.installation(python, draft.path(), &target, &what).await?.run(INSTALL_LIMIT).await?;
+            self.installation(python, draft.path(), &target, &what)
+                .await?
+                .run(INSTALL_LIMIT)
+                .await?;
             // Another process may have been quicker.
             ensure!(
                 std::fs::rename(&target, &site).is_ok() || site.exists(),
@@ -227,15 +269,18 @@ impl Pythons {
                 site.display()
             );
         }
-        link(&own.package, &site.join("flamepy"))?;
+        symlink(&own.package, &site.join("flamepy"))?;
         Ok(site)
     }
 }
 
 fn minor_version(text: &str) -> Result<String> {
     let lower = text.trim().to_ascii_lowercase();
-    let numbers: Option<Vec<u32>> =
-        lower.trim_start_matches("python").split('.').map(|part| part.parse().ok()).collect();
+    let numbers: Option<Vec<u32>> = lower
+        .trim_start_matches("python")
+        .split('.')
+        .map(|part| part.parse().ok())
+        .collect();
     match numbers.as_deref() {
         Some([3, minor, ..]) if *minor >= 10 => Ok(format!("3.{minor}")),
         _ => bail!("<{text}> is not a Python version that Flame runs: use 3.10 or later, written like 3.12"),
@@ -250,10 +295,15 @@ pub(crate) fn native_directories(root: &Path) -> BTreeSet<PathBuf> {
 
 /// Searches once, at installation, for what [`native_directories`] returns at every start.
 pub(crate) fn note_native_directories(root: &Path) -> std::io::Result<()> {
-    let (mut found, mut level) = (BTreeSet::new(), vec![PathBuf::new()]);
+    let mut found = BTreeSet::new();
+    let mut level = vec![PathBuf::new()];
     for _ in 0..=4 {
         for directory in std::mem::take(&mut level) {
-            for entry in std::fs::read_dir(root.join(&directory)).into_iter().flatten().flatten() {
+            for entry in std::fs::read_dir(root.join(&directory))
+                .into_iter()
+                .flatten()
+                .flatten()
+            {
                 let name = entry.file_name().to_string_lossy().into_owned();
                 if entry.file_type()?.is_dir() {
                     level.push(directory.join(name));
@@ -263,5 +313,8 @@ pub(crate) fn note_native_directories(root: &Path) -> std::io::Result<()> {
             }
         }
     }
-    std::fs::write(root.with_extension("native"), found.into_iter().collect::<String>())
+    std::fs::write(
+        root.with_extension("native"),
+        found.into_iter().collect::<String>(),
+    )
 }

@@ -11,7 +11,9 @@ const DARTS_PER_TASK: u64 = 20_000;
 fn hits(seed: u64) -> u64 {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut squared = || random.f64().powi(2);
-    (0..DARTS_PER_TASK).filter(|_| squared() + squared() < 1.0).count() as u64
+    (0..DARTS_PER_TASK)
+        .filter(|_| squared() + squared() < 1.0)
+        .count() as u64
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -28,10 +30,16 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     client.put_application("pi", spec).await?;
 
     let session = client.create_session(SessionSpec::new("pi")).await?;
-    let total = session.map(0..TASKS).try_fold(0, async |sum, hits: u64| Ok(sum + hits)).await;
+    let total = session
+        .map(0..TASKS)
+        .try_fold(0, async |sum, hits: u64| Ok(sum + hits))
+        .await;
     session.close().await?;
 
     let darts = TASKS * DARTS_PER_TASK;
-    println!("pi is about {:.4} ({darts} darts in {TASKS} tasks)", 4.0 * total? as f64 / darts as f64);
+    println!(
+        "pi is about {:.4} ({darts} darts in {TASKS} tasks)",
+        4.0 * total? as f64 / darts as f64
+    );
     Ok(())
 }

@@ -3,22 +3,23 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use flame_config::home::{home, write_file, write_private};
 use flame_manager::authority::{Authority, DEFAULT_DAYS, NewKeyPair};
-use flame_wire::home::{home, write_file, write_private};
 use flame_wire::security::Role;
 
 use crate::output::say;
 
 #[derive(clap::Subcommand)]
 pub enum Certs {
-    /// Make whichever are missing of the authority and a certificate for each of manager, cache, worker and admin
-    Init(Place),
+    /// Make whichever are missing of the authority and a certificate for each of manager, cache, worker and
+    /// admin
+    Init(Destination),
     /// Write or replace one certificate. Running servers take it up at their next connection
     Issue(Issue),
 }
 
 #[derive(clap::Args)]
-pub struct Place {
+pub struct Destination {
     /// [default: $FLAME_HOME/certs]
     #[arg(long)]
     dir: Option<PathBuf>,
@@ -39,7 +40,7 @@ pub struct Issue {
     #[arg(long, default_value_t = DEFAULT_DAYS, value_parser = clap::value_parser!(u32).range(1..=3650))]
     days: u32,
     #[command(flatten)]
-    place: Place,
+    destination: Destination,
 }
 
 const ROLES: [Role; 4] = [Role::Manager, Role::Cache, Role::Worker, Role::Admin];
@@ -55,10 +56,14 @@ pub fn write_pair(directory: &Path, name: &str, certificate: &str, key: &str) ->
             None,
         )?;
     }
-    Ok(write_file(&directory.join(format!("{name}.crt")), certificate.as_bytes(), 0o644)?)
+    Ok(write_file(
+        &directory.join(format!("{name}.crt")),
+        certificate.as_bytes(),
+        0o644,
+    )?)
 }
 
-impl Place {
+impl Destination {
     fn directory(&self) -> PathBuf {
         self.dir.clone().unwrap_or_else(|| home().join("certs"))
     }
@@ -69,7 +74,12 @@ impl Place {
             .context("there is no authority; `flmadm certs init` makes one")?;
         let mut hosts = Vec::new();
         if matches!(role, Role::Manager | Role::Cache) {
-            hosts = self.host.iter().cloned().chain(["localhost".into(), "127.0.0.1".into()]).collect();
+            hosts = self
+                .host
+                .iter()
+                .cloned()
+                .chain(["localhost".into(), "127.0.0.1".into()])
+                .collect();
         }
         let pair = NewKeyPair::generate()?;
         write_pair(
@@ -78,7 +88,10 @@ impl Place {
             &authority.issue(role, name, &hosts, days, &pair.public)?,
             &pair.private_pem,
         )?;
-        say(format_args!("Wrote {}.crt and its key, good for {days} days.", directory.join(name).display()))
+        say(format_args!(
+            "Wrote {}.crt and its key, good for {days} days.",
+            directory.join(name).display()
+        ))
     }
 
     fn init(&self) -> Result<()> {
@@ -91,15 +104,24 @@ impl Place {
                 self.directory().join("ca.crt").display()
             ))?;
         }
-        let mut missing = ROLES.iter().filter(|role| !has(&format!("{role}.crt")));
-        missing.try_for_each(|role| self.issue(role, &role.to_string(), DEFAULT_DAYS))
+        let missing = ROLES.iter().filter(|role| !has(&format!("{role}.crt")));
+        for role in missing {
+            self.issue(role, &role.to_string(), DEFAULT_DAYS)?;
+        }
+        Ok(())
     }
 }
 
 impl Certs {
     pub fn run(self) -> Result<()> {
-        let Issue { role, tenant, name, days, place } = match self {
-            Self::Init(place) => return place.init(),
+        let Issue {
+            role,
+            tenant,
+            name,
+            days,
+            destination,
+        } = match self {
+            Self::Init(destination) => return destination.init(),
             Self::Issue(issue) => issue,
         };
         let name = name.or(tenant.clone()).unwrap_or(role.clone());
@@ -109,8 +131,8 @@ impl Certs {
             "<{name}> cannot name a certificate's files; choose another --name"
         );
         match (ROLES.iter().find(|known| known.to_string() == role), tenant) {
-            (Some(role), None) => place.issue(role, &name, days),
-            (None, Some(tenant)) => place.issue(&Role::Tenant(tenant), &name, days),
+            (Some(role), None) => destination.issue(role, &name, days),
+            (None, Some(tenant)) => destination.issue(&Role::Tenant(tenant), &name, days),
             _ => bail!("--tenant goes only with --role tenant"),
         }
     }

@@ -7,9 +7,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use flame_wire::config::ClusterConfig;
+use flame_config::ClusterConfig;
+use flame_config::home::write_file;
 use flame_wire::endpoint::Address;
-use flame_wire::home::write_file;
 use nix::unistd::{User, geteuid};
 
 use super::execute;
@@ -20,7 +20,15 @@ use super::units::{DEFAULT_UNIT_DIRECTORY, Server, Units};
 use crate::output::say;
 
 /// What the services write. All else stays the installer's, so that they cannot change what root runs.
-const STATE: [&str; 7] = ["data", "data/cache", "data/packages", "work", "run", "microvm", "certs"];
+const STATE: [&str; 7] = [
+    "data",
+    "data/cache",
+    "data/packages",
+    "work",
+    "run",
+    "microvm",
+    "certs",
+];
 
 #[derive(clap::Args)]
 pub struct Target {
@@ -86,7 +94,10 @@ pub struct Install {
 
 impl Install {
     pub(super) fn of_a_worker(target: Target) -> Self {
-        Self { target, ..Self::parse_from(["install", "--worker", "--enable"]) }
+        Self {
+            target,
+            ..Self::parse_from(["install", "--worker", "--enable"])
+        }
     }
 
     pub async fn run(mut self) -> Result<()> {
@@ -96,10 +107,17 @@ impl Install {
             is_chosen != self.all,
             "give --all, or else any of --control-plane, --worker, --cache and --client"
         );
-        for profile in [&mut self.control_plane, &mut self.worker, &mut self.cache, &mut self.client] {
+        for profile in [
+            &mut self.control_plane,
+            &mut self.worker,
+            &mut self.cache,
+            &mut self.client,
+        ] {
             *profile |= self.all;
         }
-        let chosen = Server::ALL.into_iter().zip([self.control_plane, self.cache, self.worker]);
+        let chosen = Server::ALL
+            .into_iter()
+            .zip([self.control_plane, self.cache, self.worker]);
         let servers: Vec<Server> = chosen
             .filter(|(_, is_chosen)| *is_chosen && !self.no_systemd)
             .map(|(server, _)| server)
@@ -112,12 +130,26 @@ impl Install {
             self.src_dir.is_some() || !(self.with_examples || self.skip_build),
             "--with-examples and --skip-build need --src-dir"
         );
-        let units = Units { directory: &self.target.unit_dir, prefix: &prefix };
-        servers.iter().filter(|_| !self.force).try_for_each(|server| units.check_free(*server))?;
-        let name = self.target.user.as_deref().or((!servers.is_empty()).then_some("flame"));
-        let (executable, user) =
-            (self.executable()?, name.map(|name| service_user(name, &prefix)).transpose()?);
-        let python = match (self.worker || self.client, Source::find(self.src_dir.as_deref()).await) {
+        let units = Units {
+            directory: &self.target.unit_dir,
+            prefix: &prefix,
+        };
+        if !self.force {
+            for server in &servers {
+                units.check_free(*server)?;
+            }
+        }
+        let name = self
+            .target
+            .user
+            .as_deref()
+            .or((!servers.is_empty()).then_some("flame"));
+        let executable = self.executable()?;
+        let user = name.map(|name| service_user(name, &prefix)).transpose()?;
+        let python = match (
+            self.worker || self.client,
+            Source::find(self.src_dir.as_deref()).await,
+        ) {
             (false, _) => None,
             (true, Err(error)) if self.src_dir.is_none() => {
                 eprintln!("warning: flamepy is left out, since {error:#}");
@@ -126,28 +158,40 @@ impl Install {
             (true, found) => Some(found?),
         };
         if self.clean && prefix::is_installed(&prefix) {
-            Uninstall::everything(self.target.prefix.clone(), self.target.unit_dir.clone(), self.force)
-                .run()?;
+            Uninstall::everything(
+                self.target.prefix.clone(),
+                self.target.unit_dir.clone(),
+                self.force,
+            )
+            .run()?;
         }
 
         make_directories(&prefix)?;
         let other_user = user.as_ref().filter(|user| user.uid != geteuid());
-        let site =
-            python.map(|source| source.install(&prefix, &self.python_version, other_user)).transpose()?;
+        let site = python
+            .map(|source| source.install(&prefix, &self.python_version, other_user))
+            .transpose()?;
         // Only now, so that a failure above leaves the programs as they were.
         self.lay_out(&prefix, &executable)?;
         if let Some(user) = &user {
-            let keys = fs::read_dir(prefix.join("certs"))?.flatten().map(|entry| entry.path());
-            STATE
+            let keys = fs::read_dir(prefix.join("certs"))?
+                .flatten()
+                .map(|entry| entry.path());
+            for path in STATE
                 .iter()
                 .chain(&["api-key"])
                 .map(|name| prefix.join(name))
                 .chain(keys)
-                .try_for_each(|path| hand_over(&path, user))?;
-            // systemd opens the units' logs as root, so the services may add files beside them but not replace them.
+            {
+                hand_over(&path, user)?;
+            }
+            // systemd opens the units' logs as root, so the services may add files beside them but not
+            // replace them.
             std::os::unix::fs::chown(prefix.join("logs"), None, Some(user.gid.as_raw()))?;
             fs::set_permissions(prefix.join("logs"), fs::Permissions::from_mode(0o1775))?;
-            servers.iter().try_for_each(|server| units.write(*server, &user.name, site.as_ref()))?;
+            for server in servers.iter() {
+                units.write(*server, &user.name, site.as_ref())?;
+            }
         }
         if !servers.is_empty() {
             units.finish(if self.enable { &servers } else { &[] })?;
@@ -160,7 +204,9 @@ impl Install {
     }
 
     fn executable(&self) -> Result<PathBuf> {
-        let Some(tree) = &self.src_dir else { return Ok("/proc/self/exe".into()) };
+        let Some(tree) = &self.src_dir else {
+            return Ok("/proc/self/exe".into());
+        };
         ensure!(
             tree.join("Cargo.toml").is_file(),
             "{} is not Flame's source tree: it has no Cargo.toml",
@@ -169,7 +215,14 @@ impl Install {
         if !self.skip_build {
             let mut cargo = Command::new("cargo");
             cargo
-                .args(["build", "--release", "--locked", "--workspace", "--target-dir", "target"])
+                .args([
+                    "build",
+                    "--release",
+                    "--locked",
+                    "--workspace",
+                    "--target-dir",
+                    "target",
+                ])
                 .current_dir(tree);
             if self.verbose {
                 cargo.stderr(std::process::Stdio::inherit());
@@ -177,38 +230,47 @@ impl Install {
             execute(&mut cargo)?;
         }
         let built = tree.join("target/release/flame");
-        ensure!(built.is_file(), "{} is missing; leave out --skip-build", built.display());
+        ensure!(
+            built.is_file(),
+            "{} is missing; leave out --skip-build",
+            built.display()
+        );
         Ok(built)
     }
 
     fn lay_out(&self, prefix: &Path, executable: &Path) -> Result<()> {
         prefix::put_program(executable, &prefix.join("bin/flame"))?;
         let profiles = [
-            (self.control_plane, &[Server::Manager.name(), "flmctl", "flmadm"][..]),
+            (
+                self.control_plane,
+                &[Server::Manager.name(), "flmctl", "flmadm"][..],
+            ),
             (self.worker, &[Server::Worker.name(), "flmadm"]),
             (self.worker, &flame_worker::OWN_PROGRAMS),
             (self.cache, &[Server::Cache.name()]),
             (self.client, &["flmctl", "flmping", "flmexec"]),
         ];
-        for link in profiles
+        for symlink in profiles
             .iter()
             .filter(|(is_chosen, _)| *is_chosen)
             .flat_map(|(_, names)| *names)
             .map(|name| prefix.join("bin").join(name))
         {
-            prefix::remove(&link)?;
-            std::os::unix::fs::symlink("flame", link)?;
+            prefix::remove(&symlink)?;
+            std::os::unix::fs::symlink("flame", symlink)?;
         }
         let file = prefix.join("conf/flame-cluster.yaml");
         if !file.exists() {
             write_file(
                 &file,
-                include_str!("flame-cluster.yaml").replace("@PREFIX@", &prefix.to_string_lossy()).as_bytes(),
+                include_str!("flame-cluster.yaml")
+                    .replace("@PREFIX@", &prefix.to_string_lossy())
+                    .as_bytes(),
                 0o644,
             )?;
         }
-        if self.control_plane && flame_wire::api_key::stored(prefix).is_none() {
-            flame_wire::api_key::for_server(prefix)?;
+        if self.control_plane && flame_config::api_key::stored(prefix).is_none() {
+            flame_config::api_key::for_server(prefix)?;
         }
         // The file is the operator's, and one that cannot be read here is reported by the servers.
         let managers = ClusterConfig::load(Some(&file))
@@ -218,7 +280,9 @@ impl Install {
             .replace("@PREFIX@", &prefix.to_string_lossy())
             .replace("@ENDPOINT@", &managers.replace('$', ""));
         write_file(&prefix.join("sbin/flmenv.sh"), script.as_bytes(), 0o644)?;
-        if let Some(tree) = self.src_dir.as_ref().filter(|_| self.with_examples) {
+        if self.with_examples
+            && let Some(tree) = &self.src_dir
+        {
             prefix::remove(&prefix.join("examples"))?;
             prefix::copy_tree(&tree.join("examples"), &prefix.join("examples"), &|name| {
                 name != "__pycache__"
@@ -229,30 +293,53 @@ impl Install {
 }
 
 fn make_directories(prefix: &Path) -> Result<()> {
-    for path in ["bin", "sbin", "conf", "logs"].iter().chain(&STATE).map(|name| prefix.join(name)) {
+    for path in ["bin", "sbin", "conf", "logs"]
+        .iter()
+        .chain(&STATE)
+        .map(|name| prefix.join(name))
+    {
         fs::create_dir_all(&path).with_context(|| {
-            format!("cannot create {}; run it as root, or choose another --prefix", path.display())
+            format!(
+                "cannot create {}; run it as root, or choose another --prefix",
+                path.display()
+            )
         })?;
     }
-    for log in
-        Server::ALL.map(|server| prefix.join("logs").join(server.log())).iter().filter(|log| !log.exists())
+    for log in Server::ALL
+        .map(|server| prefix.join("logs").join(server.log()))
+        .iter()
+        .filter(|log| !log.exists())
     {
         fs::File::create_new(log)?;
     }
-    Ok(fs::set_permissions(prefix.join("data"), fs::Permissions::from_mode(0o700))?)
+    Ok(fs::set_permissions(
+        prefix.join("data"),
+        fs::Permissions::from_mode(0o700),
+    )?)
 }
 
 fn service_user(name: &str, home: &Path) -> Result<User> {
-    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
+    let is_plain = name
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
         && !name.starts_with('-');
     ensure!(is_plain, "<{name}> is not a user's name");
     let existing = User::from_name(name)?;
     let is_allowed = geteuid().is_root() || existing.as_ref().is_some_and(|user| user.uid == geteuid());
-    ensure!(is_allowed, "installing services for the user <{name}> needs root; or use --no-systemd");
+    ensure!(
+        is_allowed,
+        "installing services for the user <{name}> needs root; or use --no-systemd"
+    );
     if existing.is_none() {
         execute(
             Command::new("useradd")
-                .args(["--system", "--no-create-home", "--shell", "/usr/sbin/nologin", "--home-dir"])
+                .args([
+                    "--system",
+                    "--no-create-home",
+                    "--shell",
+                    "/usr/sbin/nologin",
+                    "--home-dir",
+                ])
                 .arg(home.join("work"))
                 .arg(name),
         )?;
@@ -260,7 +347,7 @@ fn service_user(name: &str, home: &Path) -> Result<User> {
     User::from_name(name)?.with_context(|| format!("the user <{name}> was not created"))
 }
 
-/// The service may have put a link there, which must not be followed.
+/// The service may have put a symlink there, which must not be followed.
 fn hand_over(path: &Path, user: &User) -> Result<()> {
     match std::os::unix::fs::lchown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw())) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),

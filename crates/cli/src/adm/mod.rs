@@ -12,7 +12,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::CommandFactory;
-use flame_wire::config::ClusterConfig;
+use flame_config::ClusterConfig;
 
 use crate::output::{self, say};
 
@@ -83,8 +83,14 @@ impl Adm {
 /// Runs a program to its end. Its output is shown only if it fails.
 fn execute(command: &mut std::process::Command) -> Result<()> {
     let name = command.get_program().display().to_string();
-    let output =
-        command.stdin(std::process::Stdio::null()).output().with_context(|| format!("cannot run {name}"))?;
-    ensure!(output.status.success(), "{name} failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+    let output = command
+        .stdin(std::process::Stdio::null())
+        .output()
+        .with_context(|| format!("cannot run {name}"))?;
+    ensure!(
+        output.status.success(),
+        "{name} failed: {}",
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
     Ok(())
 }

@@ -7,7 +7,9 @@ use anyhow::{Context, Result, ensure};
 
 pub const DEFAULT_PREFIX: &str = "/usr/local/flame";
 /// Directories that are the system's, however they are named.
-const SYSTEM: [&str; 9] = ["/bin", "/boot", "/dev", "/etc", "/lib", "/proc", "/sbin", "/sys", "/usr/bin"];
+const SYSTEM: [&str; 9] = [
+    "/bin", "/boot", "/dev", "/etc", "/lib", "/proc", "/sbin", "/sys", "/usr/bin",
+];
 
 /// It is written into units and scripts, so it has no character that they would read as their own.
 pub fn parse(text: &str) -> Result<PathBuf> {
@@ -42,10 +44,12 @@ pub fn check_removable(prefix: &Path) -> Result<()> {
 }
 
 pub fn is_installed(prefix: &Path) -> bool {
-    ["bin", "conf", "data"].iter().any(|name| prefix.join(name).is_dir())
+    ["bin", "conf", "data"]
+        .iter()
+        .any(|name| prefix.join(name).is_dir())
 }
 
-/// Links are copied as links. `is_wanted` sees each name.
+/// Symlinks are copied as symlinks. `is_wanted` sees each name.
 pub fn copy_tree(from: &Path, to: &Path, is_wanted: &dyn Fn(&std::ffi::OsStr) -> bool) -> Result<()> {
     let copy = || {
         let found = from.symlink_metadata()?;
@@ -80,5 +84,5 @@ pub fn remove(path: &Path) -> Result<()> {
 /// In one step, so that a running service keeps its old file.
 pub fn put_program(from: &Path, to: &Path) -> Result<()> {
     let bytes = fs::read(from).with_context(|| format!("cannot read {}", from.display()))?;
-    Ok(flame_wire::home::write_file(to, &bytes, 0o755)?)
+    Ok(flame_config::home::write_file(to, &bytes, 0o755)?)
 }

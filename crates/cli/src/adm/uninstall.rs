@@ -8,7 +8,15 @@ use super::prefix::{self, DEFAULT_PREFIX};
 use super::units::{DEFAULT_UNIT_DIRECTORY, Units};
 use crate::output::say;
 
-const PROGRAMS: [&str; 7] = ["bin", "sbin", "lib", "wheels", "examples", "migrations", "microvm"];
+const PROGRAMS: [&str; 7] = [
+    "bin",
+    "sbin",
+    "lib",
+    "wheels",
+    "examples",
+    "migrations",
+    "microvm",
+];
 
 #[derive(clap::Args, Default)]
 pub struct Uninstall {
@@ -42,7 +50,12 @@ fn is_confirmed(prefix: &Path) -> Result<bool> {
 
 impl Uninstall {
     pub(super) fn everything(prefix: String, unit_dir: PathBuf, force: bool) -> Self {
-        Self { prefix, unit_dir, force, ..Default::default() }
+        Self {
+            prefix,
+            unit_dir,
+            force,
+            ..Default::default()
+        }
     }
 
     pub fn run(self) -> Result<()> {
@@ -54,11 +67,23 @@ impl Uninstall {
         }
         let now = jiff::Timestamp::now().strftime("%Y%m%d_%H%M%S");
         let backup = std::path::absolute(
-            self.backup_dir.unwrap_or_else(|| format!("{}.backup.{now}", prefix.display()).into()),
+            self.backup_dir
+                .unwrap_or_else(|| format!("{}.backup.{now}", prefix.display()).into()),
         )?;
-        ensure!(!backup.starts_with(&prefix), "the backup cannot be inside {}", prefix.display());
-        ensure!(self.force || is_confirmed(&prefix)?, "nothing was removed; --force does not ask");
-        Units { directory: &self.unit_dir, prefix: &prefix }.remove()?;
+        ensure!(
+            !backup.starts_with(&prefix),
+            "the backup cannot be inside {}",
+            prefix.display()
+        );
+        ensure!(
+            self.force || is_confirmed(&prefix)?,
+            "nothing was removed; --force does not ask"
+        );
+        Units {
+            directory: &self.unit_dir,
+            prefix: &prefix,
+        }
+        .remove()?;
 
         let groups = [
             (false, &["work", "events", "run"][..]),
@@ -72,13 +97,18 @@ impl Uninstall {
             .flat_map(|(_, names)| names.iter().copied())
             .collect();
         if !self.no_backup {
-            flame_wire::home::create_private(&backup)?;
-            for name in state.iter().filter(|name| **name != "run" && prefix.join(name).exists()) {
+            flame_config::home::create_private(&backup)?;
+            for name in state
+                .iter()
+                .filter(|name| **name != "run" && prefix.join(name).exists())
+            {
                 prefix::copy_tree(&prefix.join(name), &backup.join(name), &|_| true)?;
             }
             say(format_args!("The backup is in {}.", backup.display()))?;
         }
-        state.into_iter().chain(PROGRAMS).try_for_each(|name| prefix::remove(&prefix.join(name)))?;
+        for name in state.into_iter().chain(PROGRAMS) {
+            prefix::remove(&prefix.join(name))?;
+        }
         let _ = std::fs::remove_dir(&prefix);
         say(format_args!("Flame was removed from {}.", prefix.display()))
     }

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use flame_wire::home::write_file;
+use flame_config::home::write_file;
 
 use super::execute;
 use super::python::Site;
@@ -84,7 +84,9 @@ impl Units<'_> {
     }
 
     pub fn write(&self, server: Server, user: &str, python: Option<&Site>) -> Result<()> {
-        let (prefix, start, log) = (self.prefix.display(), self.start_line(server), server.log());
+        let prefix = self.prefix.display();
+        let start = self.start_line(server);
+        let log = server.log();
         let (what, after, directory, mut more) = match server {
             Server::Manager => ("control plane", "", "", String::new()),
             Server::Cache => ("object cache", "", "", "MemoryMax=12G\n".into()),
@@ -96,7 +98,13 @@ impl Units<'_> {
                 "KillMode=mixed\nDelegate=yes\nOOMPolicy=continue\n".into(),
             ),
         };
-        if let Some(Site { interpreter, packages, .. }) = python.filter(|_| server == Server::Worker) {
+        if server == Server::Worker
+            && let Some(Site {
+                interpreter,
+                packages,
+                ..
+            }) = python
+        {
             more += &format!(
                 "Environment=FLAME_PYTHON={}\nEnvironment=PYTHONPATH={}\n",
                 interpreter.display(),
@@ -152,7 +160,11 @@ WantedBy=multi-user.target
 
     /// Only those of this prefix.
     pub fn remove(&self) -> Result<()> {
-        for server in Server::ALL.into_iter().rev().filter(|server| self.is_ours(*server)) {
+        for server in Server::ALL
+            .into_iter()
+            .rev()
+            .filter(|server| self.is_ours(*server))
+        {
             if self.are_live() {
                 systemctl(&["disable", "--now", server.name()])?;
             }

@@ -52,12 +52,17 @@ struct Exec {
 }
 
 pub fn serve() -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    Ok(service::run(Exec { runtime, pythons: Pythons::new(&flame_wire::home::home()) })?)
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    Ok(service::run(Exec {
+        runtime,
+        pythons: Pythons::new(&flame_config::home::home()),
+    })?)
 }
 
 fn is_isolated() -> bool {
-    flame_wire::home::variable(flame_wire::security::RELAY_VARIABLE).is_some()
+    flame_config::home::variable(flame_wire::security::RELAY_VARIABLE).is_some()
 }
 
 impl Service for Exec {
@@ -72,7 +77,10 @@ impl Service for Exec {
     fn invoke(&mut self, task: &TaskContext<'_>) -> Result<Payload, Failure> {
         let script: Script = serde_json::from_slice(task.input().ok_or("the task has no input")?)?;
         let wants_report = script.report;
-        let ended = self.runtime.block_on(self.run(script, task)).map_err(|error| format!("{error:#}"))?;
+        let ended = self
+            .runtime
+            .block_on(self.run(script, task))
+            .map_err(|error| format!("{error:#}"))?;
         let output = if wants_report {
             serde_json::to_vec(&Report {
                 stdout: BASE64_STANDARD.encode(ended.stdout),
@@ -110,8 +118,8 @@ impl Exec {
         let is_killed = ended.status.signal() == Some(9) || ended.status.code() == Some(128 + 9);
         if is_killed && !ended.timed_out && is_isolated() {
             bail!(
-                "the script was killed by SIGKILL, most likely because it ran out of memory; \
-                 ask for more with `resreq`"
+                "the script was killed by SIGKILL, most likely because it ran out of memory; ask for more \
+                 with `resreq`"
             );
         }
         Ok(ended)
@@ -121,7 +129,10 @@ impl Exec {
         let (mut command, file) = match script.language.to_ascii_lowercase().as_str() {
             "shell" => {
                 let shell = script.runtime.as_deref().unwrap_or("bash");
-                let name = shell.strip_prefix("/usr/bin/").or(shell.strip_prefix("/bin/")).unwrap_or(shell);
+                let name = shell
+                    .strip_prefix("/usr/bin/")
+                    .or(shell.strip_prefix("/bin/"))
+                    .unwrap_or(shell);
                 ensure!(SHELLS.contains(&name), "Unsupported shell runtime: {shell}");
                 (Command::new(shell), "main.sh")
             }
@@ -134,13 +145,18 @@ impl Exec {
     }
 
     async fn python(&self, script: &Script) -> Result<Command> {
-        let version = script.runtime.clone().or(flame_wire::home::variable("FLAME_PYTHON_VERSION"));
+        let version = script
+            .runtime
+            .clone()
+            .or(flame_config::home::variable("FLAME_PYTHON_VERSION"));
         let python = self.pythons.with_version(version.as_deref()).await?;
         let mut command = Command::new(&python.executable);
         // Only a script that lists its own dependencies needs uv, which takes longer to start.
         if script.code.lines().any(|line| line.trim_end() == "# /// script") {
             command = Command::new(self.pythons.uv().await?);
-            command.args(["run", "--quiet", "--no-project", "--python"]).arg(&python.executable);
+            command
+                .args(["run", "--quiet", "--no-project", "--python"])
+                .arg(&python.executable);
             command.envs(self.pythons.uv_variables());
         }
         let inherited = std::env::var_os("PYTHONPATH").unwrap_or_default();
@@ -148,7 +164,9 @@ impl Exec {
             .site
             .into_iter()
             .chain(std::env::split_paths(&inherited).filter(|it| !it.as_os_str().is_empty()));
-        command.env("PYTHONPATH", std::env::join_paths(path)?).env("FLAME_PYTHON_VERSION", python.version);
+        command
+            .env("PYTHONPATH", std::env::join_paths(path)?)
+            .env("FLAME_PYTHON_VERSION", python.version);
         Ok(command)
     }
 }

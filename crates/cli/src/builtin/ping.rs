@@ -22,7 +22,9 @@ struct Ping {
 }
 
 pub fn serve() -> anyhow::Result<()> {
-    Ok(service::run(Ping { hostname: flame_worker::hostname() })?)
+    Ok(service::run(Ping {
+        hostname: flame_worker::hostname(),
+    })?)
 }
 
 impl Service for Ping {
@@ -30,16 +32,20 @@ impl Service for Ping {
         let began = Instant::now();
         let request: Option<Request> = task.input().map(serde_json::from_slice).transpose()?.flatten();
         let Request { duration, memory } = request.unwrap_or_default();
-        let (size, mut ballast) = (usize::try_from(memory.unwrap_or(0))?, Vec::new());
+        let size = usize::try_from(memory.unwrap_or(0))?;
+        let mut ballast = Vec::new();
         ballast.try_reserve_exact(size)?;
         ballast.resize(size, 1u8);
         if let Some(duration) = duration.map(Duration::from_millis) {
-            while let Some(left) = duration.checked_sub(began.elapsed()).filter(|_| !task.should_stop()) {
+            while !task.should_stop()
+                && let Some(left) = duration.checked_sub(began.elapsed())
+            {
                 std::thread::sleep(left.min(Duration::from_millis(20)));
             }
         }
         std::hint::black_box(&ballast);
-        let (hostname, millis) = (&self.hostname, began.elapsed().as_millis() as u64);
+        let hostname = &self.hostname;
+        let millis = began.elapsed().as_millis() as u64;
         let message = format!("Completed on <{hostname}> in <{millis}> milliseconds with <{size}> memory");
         Ok(Some(serde_json::to_vec(&Reply { message })?.into()))
     }

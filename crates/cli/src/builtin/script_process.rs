@@ -37,8 +37,14 @@ pub async fn run(
     timeout: Duration,
     task: &TaskContext<'_>,
 ) -> Result<Ended> {
-    command.current_dir(directory.path()).process_group(0).kill_on_drop(true);
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+        .current_dir(directory.path())
+        .process_group(0)
+        .kill_on_drop(true);
+    command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
     let program = command.as_std().get_program().display().to_string();
     let mut child = command.spawn().with_context(|| format!("cannot run {program}"))?;
     let group = Pid::from_raw(child.id().context("the script has no process")?.cast_signed());
@@ -70,7 +76,12 @@ pub async fn run(
         return Err(error);
     }
     let (stdout, stderr) = printed.finish(directory)?;
-    Ok(Ended { stdout, stderr, status, timed_out })
+    Ok(Ended {
+        stdout,
+        stderr,
+        status,
+        timed_out,
+    })
 }
 
 async fn stopped(task: &TaskContext<'_>) -> Result<()> {
@@ -142,7 +153,8 @@ fn keep_the_end(stderr: &mut Vec<u8>) {
 }
 
 fn pass_on(pipe: OwnedFd) {
-    let (mut pipe, mut chunk) = (File::from(pipe), [0; 8192]);
+    let mut pipe = File::from(pipe);
+    let mut chunk = [0; 8192];
     // `io::copy` would hold the lock of our standard error for as long as the process lives.
     while let Ok(count @ 1..) = io::Read::read(&mut pipe, &mut chunk) {
         let _ = io::stderr().write_all(&chunk[..count]);

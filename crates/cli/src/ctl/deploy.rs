@@ -69,23 +69,30 @@ pub struct Deploy {
 }
 
 fn variable(text: &str) -> Result<(String, String)> {
-    let (name, value) =
-        text.split_once('=').filter(|(name, _)| !name.is_empty()).context("expected NAME=VALUE")?;
+    let (name, value) = text
+        .split_once('=')
+        .filter(|(name, _)| !name.is_empty())
+        .context("expected NAME=VALUE")?;
     Ok((name.into(), value.into()))
 }
 
 impl Deploy {
     pub async fn run(self, client: impl Future<Output = Result<Client>>) -> Result<()> {
         flame_core::check_application_name(&self.name)?;
-        self.working_directory.as_deref().map(flame_core::check_working_directory).transpose()?;
-        for schema in
-            [&self.schema_input, &self.schema_output, &self.schema_common_data].into_iter().flatten()
+        self.working_directory
+            .as_deref()
+            .map(flame_core::check_working_directory)
+            .transpose()?;
+        for schema in [&self.schema_input, &self.schema_output, &self.schema_common_data]
+            .into_iter()
+            .flatten()
         {
             serde_json::from_str::<Value>(schema).with_context(|| format!("invalid schema <{schema}>"))?;
         }
         let scratch = tempfile::tempdir()?;
         let (kind, entries) = read_input(&self.application, scratch.path())?;
-        let (name, mut spec) = (&self.name, self.spec(&entries)?);
+        let name = &self.name;
+        let mut spec = self.spec(&entries)?;
         flame_wire::shims::ShimOptions::of(&spec)?;
         let archive = pack::pack(&entries)?;
         let key = format!("{name}/pkg/{name}-{}.tar.gz", &archive.sha256[..16]);
@@ -94,7 +101,10 @@ impl Deploy {
         let objects = client.objects()?;
         let mut url = format!("{}/{key}", objects.endpoint().trim_end_matches('/'));
         if !self.dry_run {
-            url = format!("{}/{key}", objects.put_file(&key, archive.file.path()).await?.endpoint);
+            url = format!(
+                "{}/{key}",
+                objects.put_file(&key, archive.file.path()).await?.endpoint
+            );
         }
         spec.url = Some(url.clone());
         if !self.dry_run {
@@ -102,12 +112,21 @@ impl Deploy {
         }
 
         let document = json!({"metadata": {"name": name}, "spec": spec});
-        let (installer, command) = (spec.installer.unwrap_or_default(), spec.command.unwrap_or_default());
+        let installer = spec.installer.unwrap_or_default();
+        let command = spec.command.unwrap_or_default();
         match self.output {
             Output::Yaml => output::write(yaml(&document, 0)),
             Output::Json => output::json(&json!({
-                "name": name, "input_kind": kind, "installer": installer, "command": command, "arguments": spec.arguments,
-                "object_key": key, "url": url, "sha256": archive.sha256, "dry_run": self.dry_run, "application": document,
+                "name": name,
+                "input_kind": kind,
+                "installer": installer,
+                "command": command,
+                "arguments": spec.arguments,
+                "object_key": key,
+                "url": url,
+                "sha256": archive.sha256,
+                "dry_run": self.dry_run,
+                "application": document,
             })),
             Output::Summary => {
                 output::say(format_args!(
@@ -119,25 +138,33 @@ impl Deploy {
                     ("Installer", Some(installer)),
                     ("Command", Some(command)),
                     ("Delay Release", spec.delay_release.map(output::duration)),
-                    ("Arguments", Some(spec.arguments.join(" ")).filter(|words| !words.is_empty())),
+                    (
+                        "Arguments",
+                        Some(spec.arguments.join(" ")).filter(|words| !words.is_empty()),
+                    ),
                     ("Object", Some(key)),
                     ("SHA256", Some(archive.sha256)),
                     ("URL", Some(url)),
                     ("Dry Run", self.dry_run.then(|| "true".into())),
                 ];
-                lines
-                    .into_iter()
-                    .filter_map(|(label, value)| Some(format!("{label}: {}", value?)))
-                    .try_for_each(output::say)
+                for (label, value) in lines {
+                    if let Some(value) = value {
+                        output::say(format!("{label}: {value}"))?;
+                    }
+                }
+                Ok(())
             }
         }
     }
 
     fn spec(&self, entries: &[Entry]) -> Result<ApplicationSpec> {
-        let is_project =
-            ["pyproject.toml", "setup.py", "setup.cfg"].iter().any(|name| find(entries, name).is_some());
-        let is_python =
-            self.installer.as_ref().map_or(is_project, |name| name.eq_ignore_ascii_case("python"));
+        let is_project = ["pyproject.toml", "setup.py", "setup.cfg"]
+            .iter()
+            .any(|name| find(entries, name).is_some());
+        let is_python = self
+            .installer
+            .as_ref()
+            .map_or(is_project, |name| name.eq_ignore_ascii_case("python"));
         let words = match &self.command {
             Some(command) => Some(vec![command.clone()]),
             None if is_python => python_command(&self.name, entries)?,
@@ -145,9 +172,14 @@ impl Deploy {
         };
         let mut words =
             words.context("cannot tell which command to run in this package; give it with --command")?;
-        let arguments = words.split_off(1).into_iter().chain(self.argument.clone()).collect();
-        let (input, output, common_data) =
-            (self.schema_input.clone(), self.schema_output.clone(), self.schema_common_data.clone());
+        let arguments = words
+            .split_off(1)
+            .into_iter()
+            .chain(self.argument.clone())
+            .collect();
+        let input = self.schema_input.clone();
+        let output = self.schema_output.clone();
+        let common_data = self.schema_common_data.clone();
         Ok(ApplicationSpec {
             shim: self.shim.unwrap_or_default(),
             shim_options: self.shim_option.iter().cloned().collect(),
@@ -163,8 +195,12 @@ impl Deploy {
             working_directory: self.working_directory.clone(),
             max_instances: self.max_instances,
             delay_release: self.delay_release,
-            schema: Some(ApplicationSchema { input, output, common_data })
-                .filter(|schema| *schema != ApplicationSchema::default()),
+            schema: Some(ApplicationSchema {
+                input,
+                output,
+                common_data,
+            })
+            .filter(|schema| *schema != ApplicationSchema::default()),
             url: None,
             installer: Some(if is_python { "python" } else { "binary" }.into()),
         })
@@ -175,9 +211,16 @@ fn read_input(path: &Path, scratch: &Path) -> Result<(&'static str, Vec<Entry>)>
     if path.is_dir() {
         return Ok(("directory", pack::entries(path)?));
     }
-    let file = Entry::new(Path::new("bin").join(path.file_name().unwrap_or_default()), path.into())?;
+    let file = Entry::new(
+        Path::new("bin").join(path.file_name().unwrap_or_default()),
+        path.into(),
+    )?;
     if Format::of(&path.to_string_lossy()) != Some(Format::TarGz) {
-        ensure!(is_executable(&file), "{} is not an executable, a .tar.gz or a directory", path.display());
+        ensure!(
+            is_executable(&file),
+            "{} is not an executable, a .tar.gz or a directory",
+            path.display()
+        );
         return Ok(("executable-file", vec![file]));
     }
     unpack(path, Format::TarGz, scratch).with_context(|| format!("cannot use {}", path.display()))?;
@@ -192,10 +235,18 @@ fn read_input(path: &Path, scratch: &Path) -> Result<(&'static str, Vec<Entry>)>
 /// Maps as indented lines, and everything else as JSON, which YAML reads too.
 fn yaml(value: &Value, depth: usize) -> String {
     let line = |(key, value): (&String, &Value)| {
-        // Only the names of variables stand this deep among the user's own, and YAML reads some, like NO, as values.
+        // Only the names of variables stand this deep among the user's own, and YAML reads some, like NO,
+        // as values.
         let is_plain = depth < 2;
-        let key =
-            format!("{}{}", "  ".repeat(depth), if is_plain { key.clone() } else { json!(key).to_string() });
+        let key = format!(
+            "{}{}",
+            "  ".repeat(depth),
+            if is_plain {
+                key.clone()
+            } else {
+                json!(key).to_string()
+            }
+        );
         match value {
             Value::Null => String::new(),
             Value::Object(map) if !map.is_empty() => format!("{key}:\n{}", yaml(value, depth + 1)),

@@ -19,7 +19,9 @@ pub fn binary_command(name: &str, entries: &[Entry]) -> Option<String> {
         let mut found = entries
             .iter()
             .filter(|entry| is_executable(entry) && entry.name.parent() == Some(Path::new(directory)));
-        found.next().filter(|_| found.next().is_none())
+        let first = found.next()?;
+        let is_only = found.next().is_none();
+        is_only.then_some(first)
     };
     let chosen = find(entries, &format!("bin/{name}"))
         .filter(|entry| is_executable(entry))
@@ -30,21 +32,23 @@ pub fn binary_command(name: &str, entries: &[Entry]) -> Option<String> {
 
 pub fn python_command(name: &str, entries: &[Entry]) -> Result<Option<Vec<String>>> {
     let text = find(entries, "pyproject.toml")
-        .map(|entry| flame_wire::config::read_text(&entry.source))
+        .map(|entry| flame_wire::text::read_text(&entry.source))
         .transpose()?;
     let project: toml::Table = match text.unwrap_or_default().parse() {
         Ok(project) => project,
         Err(error) => bail!("pyproject.toml: {error}"),
     };
-    let scripts = project.get("project").and_then(|project| project.get("scripts")?.as_table());
+    let scripts = project
+        .get("project")
+        .and_then(|project| project.get("scripts")?.as_table());
     let scripts: Vec<&String> = scripts.into_iter().flat_map(|scripts| scripts.keys()).collect();
-    if let Some(script) =
-        scripts.iter().find(|script| **script == name).or(scripts.first().filter(|_| scripts.len() == 1))
-    {
+    let only = if scripts.len() == 1 { scripts.first() } else { None };
+    if let Some(script) = scripts.iter().find(|script| **script == name).or(only) {
         return Ok(Some(vec![script.to_string()]));
     }
     let module = name.replace('-', "_");
-    let is_runnable =
-        ["", "src/"].iter().any(|parent| find(entries, &format!("{parent}{module}/__main__.py")).is_some());
+    let is_runnable = ["", "src/"]
+        .iter()
+        .any(|parent| find(entries, &format!("{parent}{module}/__main__.py")).is_some());
     Ok(is_runnable.then(|| vec!["python".into(), "-m".into(), module]))
 }

@@ -21,7 +21,14 @@ pub struct List {
     /// List nodes
     #[arg(short, long)]
     node: bool,
-    #[arg(short, long, alias = "output", value_enum, default_value_t, ignore_case = true)]
+    #[arg(
+        short,
+        long,
+        alias = "output",
+        value_enum,
+        default_value_t,
+        ignore_case = true
+    )]
     output_format: Format,
 }
 
@@ -35,8 +42,16 @@ impl List {
         if self.application {
             let header = ["Name", "State", "Shim", "Tags", "Created", "Command"];
             self.show(client.applications().await?, application_json, header, |it| {
-                let (shim, command) = (format!("{:?}", it.spec.shim), it.spec.command.unwrap_or_default());
-                [it.name, "Enabled".into(), shim, it.spec.labels.join(", "), clock(it.created), command]
+                let shim = format!("{:?}", it.spec.shim);
+                let command = it.spec.command.unwrap_or_default();
+                [
+                    it.name,
+                    "Enabled".into(),
+                    shim,
+                    it.spec.labels.join(", "),
+                    clock(it.created),
+                    command,
+                ]
             })
         } else if self.session {
             let header = [
@@ -52,7 +67,8 @@ impl List {
                 "Created",
             ];
             self.show(client.sessions().await?, session_json, header, |it| {
-                let (state, counts) = (session_state(&it).into(), it.counts);
+                let state = session_state(&it).into();
+                let counts = it.counts;
                 let [priority, pending, running, succeed, failed] = [
                     it.spec.priority.into(),
                     counts.pending,
@@ -75,17 +91,29 @@ impl List {
                 ]
             })
         } else if self.executor {
-            let json = |it: &flame_sdk::InstanceInfo| serde_json::json!({"id": it.id, "state": it.state, "session": it.session, "node": it.node, "resreq": it.slot});
-            self.show(client.instances().await?, json, ["ID", "State", "Session", "Node"], |it| {
-                [it.id, format!("{:?}", it.state), it.session, it.node]
-            })
+            let json = |it: &flame_sdk::InstanceInfo| {
+                serde_json::json!({
+                    "id": it.id,
+                    "state": it.state,
+                    "session": it.session,
+                    "node": it.node,
+                    "resreq": it.slot,
+                })
+            };
+            self.show(
+                client.instances().await?,
+                json,
+                ["ID", "State", "Session", "Node"],
+                |it| [it.id, format!("{:?}", it.state), it.session, it.node],
+            )
         } else {
             self.show(
                 client.nodes().await?,
                 node_json,
                 ["NAME", "HOSTNAME", "STATUS", "CPU", "MEMORY", "ARCH", "OS"],
                 |it| {
-                    let (state, spec) = (node_state(&it), it.spec);
+                    let state = node_state(&it);
+                    let spec = it.spec;
                     [
                         spec.name,
                         spec.hostname,

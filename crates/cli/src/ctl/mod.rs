@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use clap::CommandFactory;
 use flame_sdk::{ApplicationSpec, Resources, SessionSpec};
 
-use crate::connect;
+use crate::client::connect;
 use crate::output::{self, say};
 
 /// Manage a Flame cluster's applications and sessions
@@ -96,8 +96,8 @@ enum Command {
 }
 
 fn applications_in(file: &std::path::Path) -> Result<Vec<(String, ApplicationSpec)>> {
-    let (applications, warnings) = flame_wire::config::read_applications(file)?;
-    flame_wire::config::print_warnings(&warnings);
+    let (applications, warnings) = flame_config::read_applications(file)?;
+    flame_config::print_warnings(&warnings);
     Ok(applications)
 }
 
@@ -110,10 +110,23 @@ impl Ctl {
             Some(Command::List(list)) => list.run(client).await,
             Some(Command::View(view)) => view.run(client).await,
             Some(Command::Deploy(deploy)) => deploy.run(client).await,
-            Some(Command::Create { app, priority, resreq, batch_size, confinement }) => {
-                let spec =
-                    SessionSpec { priority, resources: resreq, batch_size, ..confinement.session(app) };
-                say(format_args!("Session <{}> was created.", client.await?.create_session(spec).await?.id()))
+            Some(Command::Create {
+                app,
+                priority,
+                resreq,
+                batch_size,
+                confinement,
+            }) => {
+                let spec = SessionSpec {
+                    priority,
+                    resources: resreq,
+                    batch_size,
+                    ..confinement.session(app)
+                };
+                say(format_args!(
+                    "Session <{}> was created.",
+                    client.await?.create_session(spec).await?.id()
+                ))
             }
             Some(Command::Suspend { session }) => say(format_args!(
                 "Session <{}> was suspended.",
@@ -132,7 +145,8 @@ impl Ctl {
                 }
             }
             Some(Command::Register { file }) => {
-                let (applications, client) = (applications_in(&file)?, client.await?);
+                let applications = applications_in(&file)?;
+                let client = client.await?;
                 for (name, spec) in applications {
                     client
                         .register_application(&name, spec)
@@ -145,7 +159,11 @@ impl Ctl {
                 match <[_; 1]>::try_from(applications_in(&file)?) {
                     Ok([(name, spec)]) => Ok(client.await?.update_application(&name, spec).await?),
                     Err(all) => {
-                        bail!("{} holds {} applications, and update takes one", file.display(), all.len())
+                        bail!(
+                            "{} holds {} applications, and update takes one",
+                            file.display(),
+                            all.len()
+                        )
                     }
                 }
             }

@@ -22,7 +22,14 @@ pub struct View {
     task: Option<TaskId>,
     #[arg(short, long, value_name = "NAME")]
     node: Option<String>,
-    #[arg(short, long, alias = "output", value_enum, default_value_t, ignore_case = true)]
+    #[arg(
+        short,
+        long,
+        alias = "output",
+        value_enum,
+        default_value_t,
+        ignore_case = true
+    )]
     output_format: Format,
 }
 
@@ -46,13 +53,19 @@ impl View {
                 }
                 let mut json = session_json(&session);
                 json["tasks"] = Value::Array(
-                    client.tasks(&id).await?.map_ok(|task| task_json(&id, &task)).try_collect().await?,
+                    client
+                        .tasks(&id)
+                        .await?
+                        .map_ok(|task| task_json(&id, &task))
+                        .try_collect()
+                        .await?,
                 );
                 output::json(&json)
             }
             (None, Some(id), Some(task), None) => {
                 let client = client.await?;
-                let (session, task) = (client.session(&id).await?, client.task(&id, task).await?);
+                let session = client.session(&id).await?;
+                let task = client.task(&id, task).await?;
                 if as_json {
                     return output::json(&task_json(&id, &task));
                 }
@@ -69,9 +82,18 @@ impl View {
                 )
             }
             (None, None, None, Some(name)) => {
-                let node = client.await?.nodes().await?.into_iter().find(|node| node.spec.name == name);
+                let node = client
+                    .await?
+                    .nodes()
+                    .await?
+                    .into_iter()
+                    .find(|node| node.spec.name == name);
                 let node = node.with_context(|| format!("node <{name}> not found"))?;
-                if as_json { output::json(&node_json(&node)) } else { show_node(node) }
+                if as_json {
+                    output::json(&node_json(&node))
+                } else {
+                    show_node(node)
+                }
             }
             _ => bail!("unsupported parameters: give -a NAME, -s ID, -s ID -t ID or -n NAME"),
         }
@@ -82,15 +104,26 @@ fn show_application(Application { name, spec, .. }: Application) -> Result<()> {
     let indented =
         |lines: &mut dyn Iterator<Item = String>| lines.map(|line| format!("\n  {line}")).collect::<String>();
     let schema = spec.schema.unwrap_or_default();
-    let types = [("Input", schema.input), ("Output", schema.output), ("Common Data", schema.common_data)]
-        .map(|(label, text)| {
-            let schema: Value = text.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
-            format!("{label}: {}", schema["type"].as_str().unwrap_or("-"))
-        });
+    let types = [
+        ("Input", schema.input),
+        ("Output", schema.output),
+        ("Common Data", schema.common_data),
+    ]
+    .map(|(label, text)| {
+        let schema: Value = text
+            .and_then(|text| serde_json::from_str(&text).ok())
+            .unwrap_or_default();
+        format!("{label}: {}", schema["type"].as_str().unwrap_or("-"))
+    });
     let more = [
         (
             "Shim Options",
-            indented(&mut spec.shim_options.iter().map(|(name, value)| format!("{name}: {value}"))),
+            indented(
+                &mut spec
+                    .shim_options
+                    .iter()
+                    .map(|(name, value)| format!("{name}: {value}")),
+            ),
         ),
         ("Secrets", indented(&mut spec.secrets.into_keys())),
         ("Isolation", isolation(spec.isolation, spec.network)),
@@ -108,11 +141,22 @@ fn show_application(Application { name, spec, .. }: Application) -> Result<()> {
             ("Arguments", indented(&mut spec.arguments.into_iter())),
             (
                 "Environments",
-                indented(&mut spec.environments.iter().map(|(name, value)| format!("{name}: {value}"))),
+                indented(
+                    &mut spec
+                        .environments
+                        .iter()
+                        .map(|(name, value)| format!("{name}: {value}")),
+                ),
             ),
             ("WorkingDir", spec.working_directory.unwrap_or_default()),
-            ("Max Instances", spec.max_instances.unwrap_or_default().to_string()),
-            ("Delay Release", output::duration(spec.delay_release.unwrap_or_default())),
+            (
+                "Max Instances",
+                spec.max_instances.unwrap_or_default().to_string(),
+            ),
+            (
+                "Delay Release",
+                output::duration(spec.delay_release.unwrap_or_default()),
+            ),
             ("Schema", indented(&mut types.into_iter())),
         ]
         .into_iter()
@@ -128,18 +172,30 @@ fn isolation(level: Isolation, network: bool) -> String {
 }
 
 fn affinity(task: &TaskInfo) -> Vec<String> {
-    task.affinity.iter().map(|key| String::from_utf8_lossy(key).into()).collect()
+    task.affinity
+        .iter()
+        .map(|key| String::from_utf8_lossy(key).into())
+        .collect()
 }
 
 fn show_session(session: &SessionInfo) -> Result<()> {
-    let flame_sdk::Counts { pending, running, succeeded, failed, .. } = session.counts;
+    let flame_sdk::Counts {
+        pending,
+        running,
+        succeeded,
+        failed,
+        ..
+    } = session.counts;
     output::fields([
         ("Session", session.id.clone()),
         ("Application", session.spec.application.clone()),
         ("State", session_state(session).into()),
         ("Resources", session.slot.to_string()),
         ("Creation Time", clock(session.created)),
-        ("Tasks", format!("{pending} pending, {running} running, {succeeded} succeed, {failed} failed")),
+        (
+            "Tasks",
+            format!("{pending} pending, {running} running, {succeeded} succeed, {failed} failed"),
+        ),
         ("Events", event_lines(&session.events)),
     ])
 }
@@ -153,7 +209,8 @@ pub fn node_state(node: &NodeInfo) -> String {
 }
 
 fn show_node(node: NodeInfo) -> Result<()> {
-    let (state, spec) = (node_state(&node), node.spec);
+    let state = node_state(&node);
+    let spec = node.spec;
     output::fields([
         ("Name", spec.name),
         ("Hostname", spec.hostname),
@@ -181,7 +238,9 @@ pub fn session_state(session: &SessionInfo) -> &'static str {
 }
 
 fn text(payload: &Payload) -> Option<String> {
-    payload.as_ref().map(|bytes| String::from_utf8_lossy(bytes).into())
+    payload
+        .as_ref()
+        .map(|bytes| String::from_utf8_lossy(bytes).into())
 }
 
 fn events_json(events: &[Event]) -> Value {
@@ -192,16 +251,31 @@ fn events_json(events: &[Event]) -> Value {
 }
 
 pub fn application_json(application: &Application) -> Value {
-    json!({"name": application.name, "state": "Enabled", "creation_time": application.created / 1000, "spec": application.spec})
+    json!({
+        "name": application.name,
+        "state": "Enabled",
+        "creation_time": application.created / 1000,
+        "spec": application.spec,
+    })
 }
 
 pub fn session_json(session: &SessionInfo) -> Value {
-    let (spec, counts) = (&session.spec, session.counts);
+    let spec = &session.spec;
+    let counts = session.counts;
     json!({
-        "id": session.id, "application": spec.application, "common_data": text(&spec.common_data),
-        "creation_time": session.created / 1000, "state": session_state(session),
-        "pending": counts.pending, "running": counts.running, "succeed": counts.succeeded, "failed": counts.failed,
-        "cancelled": counts.cancelled, "events": events_json(&session.events), "priority": spec.priority, "resreq": session.slot,
+        "id": session.id,
+        "application": spec.application,
+        "common_data": text(&spec.common_data),
+        "creation_time": session.created / 1000,
+        "state": session_state(session),
+        "pending": counts.pending,
+        "running": counts.running,
+        "succeed": counts.succeeded,
+        "failed": counts.failed,
+        "cancelled": counts.cancelled,
+        "events": events_json(&session.events),
+        "priority": spec.priority,
+        "resreq": session.slot,
         "batch_size": spec.batch_size,
         "isolation": spec.isolation,
         "network": spec.network,
@@ -215,13 +289,25 @@ fn task_json(session_id: &str, task: &TaskInfo) -> Value {
         .filter(|(_, outcome)| outcome.error().is_none())
         .and_then(|(_, outcome)| text(&outcome.output));
     json!({
-        "id": task.id.to_string(), "ssn_id": session_id, "state": task.state, "input": text(&task.input), "output": output,
+        "id": task.id.to_string(),
+        "ssn_id": session_id,
+        "state": task.state,
+        "input": text(&task.input),
+        "output": output,
         "affinity": affinity(task),
         "events": events_json(&task.events()),
     })
 }
 
 pub fn node_json(node: &NodeInfo) -> Value {
-    let (spec, state) = (&node.spec, node_state(node));
-    json!({"name": spec.name, "hostname": spec.hostname, "state": state, "capacity": spec.capacity, "arch": spec.arch, "os": spec.os})
+    let spec = &node.spec;
+    let state = node_state(node);
+    json!({
+        "name": spec.name,
+        "hostname": spec.hostname,
+        "state": state,
+        "capacity": spec.capacity,
+        "arch": spec.arch,
+        "os": spec.os,
+    })
 }

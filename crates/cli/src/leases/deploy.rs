@@ -24,14 +24,22 @@ pub async fn deploy(directory: &Path) -> Result<()> {
     }
     let archive = pack::pack(&pack::project_entries(directory)?)?;
     // A changed secret makes a new version too, since a version never changes.
-    let content = format!("{} {:?} {:?}", archive.sha256, manifest.environment, manifest.secrets);
+    let content = format!(
+        "{} {:?} {:?}",
+        archive.sha256, manifest.environment, manifest.secrets
+    );
     let version = hex::encode(&Sha256::digest(content)[..8]);
     let application = lease_app::application_name(manifest.namespace.as_deref(), &manifest.name);
     let version_name = lease_app::version_name(&application, &version);
     let mut identity = vec![label(NAME, &manifest.name), label(VERSION, &version)];
-    identity.extend(manifest.namespace.as_ref().map(|namespace| label(NAMESPACE, namespace)));
+    identity.extend(
+        manifest
+            .namespace
+            .as_ref()
+            .map(|namespace| label(NAMESPACE, namespace)),
+    );
 
-    let client = crate::connect(None).await?;
+    let client = crate::client::connect(None).await?;
     let existing = client.application(&application).await.ok();
     let is_same_app =
         |spec: &ApplicationSpec| lease_app::is_pointer(spec) && spec.labels.contains(&identity[0]);
@@ -41,7 +49,10 @@ pub async fn deploy(directory: &Path) -> Result<()> {
     );
     let package = client
         .objects()?
-        .put_file(&format!("{application}/pkg/{version}.tar.gz"), archive.file.path())
+        .put_file(
+            &format!("{application}/pkg/{version}.tar.gz"),
+            archive.file.path(),
+        )
         .await?;
     let mut spec = ApplicationSpec {
         description: manifest.description.clone(),
@@ -55,13 +66,19 @@ pub async fn deploy(directory: &Path) -> Result<()> {
         installer: Some("requirements".into()),
         ..Default::default()
     };
-    let functions =
-        describe(&client, &spec).await.with_context(|| format!("cannot deploy <{}>", manifest.name))?;
+    let functions = describe(&client, &spec)
+        .await
+        .with_context(|| format!("cannot deploy <{}>", manifest.name))?;
     let names: Vec<_> = functions.keys().cloned().collect();
 
     let Resources { cpu, memory, gpu } = manifest.resources;
-    spec.labels = identity.iter().cloned().chain(names.iter().map(|name| label(FUNCTION, name))).collect();
-    spec.labels.push(label(RESOURCES, format!("cpu={cpu},mem={memory},gpu={gpu}")));
+    spec.labels = identity
+        .iter()
+        .cloned()
+        .chain(names.iter().map(|name| label(FUNCTION, name)))
+        .collect();
+    spec.labels
+        .push(label(RESOURCES, format!("cpu={cpu},mem={memory},gpu={gpu}")));
     spec.schema = Some(ApplicationSchema {
         input: Some(json!({FUNCTIONS_KEYWORD: functions}).to_string()),
         ..Default::default()
@@ -70,19 +87,38 @@ pub async fn deploy(directory: &Path) -> Result<()> {
         Err(error) if error.code == ErrorCode::AlreadyExists => {}
         registered => registered?,
     }
-    let pointer =
-        ApplicationSpec { description: manifest.description, labels: identity, ..Default::default() };
+    let pointer = ApplicationSpec {
+        description: manifest.description,
+        labels: identity,
+        ..Default::default()
+    };
     client.put_application(&application, pointer).await?;
-    if !client.nodes().await?.iter().any(|node| manifest.resources.fits_in(node.spec.capacity)) {
-        eprintln!("warning: no node has {}, so calls will wait for one that does", manifest.resources);
+    if !client
+        .nodes()
+        .await?
+        .iter()
+        .any(|node| manifest.resources.fits_in(node.spec.capacity))
+    {
+        eprintln!(
+            "warning: no node has {}, so calls will wait for one that does",
+            manifest.resources
+        );
     }
-    say(format_args!("Deployed {}@{version}, with the functions {}.", manifest.name, names.join(", ")))
+    say(format_args!(
+        "Deployed {}@{version}, with the functions {}.",
+        manifest.name,
+        names.join(", ")
+    ))
 }
 
 /// Installs and imports the app on a worker, without setting it up, and returns its functions.
 async fn describe(client: &Client, spec: &ApplicationSpec) -> Result<Map<String, Value>> {
     ensure!(
-        client.nodes().await?.iter().any(|node| node.state == NodeState::Ready),
+        client
+            .nodes()
+            .await?
+            .iter()
+            .any(|node| node.state == NodeState::Ready),
         "no worker is attached to try it on"
     );
     let name = format!("deploying-{}", uuid::Uuid::new_v4().simple());
@@ -97,7 +133,7 @@ async fn describe(client: &Client, spec: &ApplicationSpec) -> Result<Map<String,
     let session = client.create_session(session).await?;
     let described = tokio::select! {
         described = session.run(&()) => described,
-        () = crate::servers::stop_signal() => Err(ErrorCode::Cancelled.error("interrupted")),
+        () = crate::signals::stop_signal() => Err(ErrorCode::Cancelled.error("interrupted")),
     };
     let ended = session.close().await?.ended;
     client.unregister_application(&name).await?;

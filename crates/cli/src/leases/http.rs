@@ -14,8 +14,11 @@ pub struct Api {
 
 impl Api {
     pub async fn find() -> Result<Self> {
-        let client = crate::connect(None).await?;
-        let credentials = Credentials { key: crate::http_key(&client), ..client.credentials().clone() };
+        let client = crate::client::connect(None).await?;
+        let credentials = Credentials {
+            key: crate::client::http_key(&client),
+            ..client.credentials().clone()
+        };
         Ok(Self {
             base: client.endpoint(),
             channel: client.rpc().address.channel(&credentials, Role::Manager)?,

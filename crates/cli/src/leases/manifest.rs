@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use flame_config::{Document, Value, print_warnings};
 use flame_core::{ErrorCode, Isolation, Resources, Result, check_application_name, parse_size};
-use flame_wire::config::{Document, Value, print_warnings};
 
 /// For an app that does not say.
 const DEFAULT_RAM: u64 = 256 << 20;
@@ -57,12 +57,18 @@ impl Manifest {
         };
         let name = root.get("name")?;
         let manifest = Self {
-            name: name.parse(checked)?.flatten().ok_or_else(|| name.error("it is missing"))?,
+            name: name
+                .parse(checked)?
+                .flatten()
+                .ok_or_else(|| name.error("it is missing"))?,
             namespace: root.get("namespace")?.parse(checked)?.flatten(),
             description: root.get("description")?.text()?,
             environment,
             secrets,
-            isolation: root.get("isolation")?.choice(&Isolation::NAMES)?.unwrap_or_default(),
+            isolation: root
+                .get("isolation")?
+                .choice(&Isolation::NAMES)?
+                .unwrap_or_default(),
             network: root.get("network")?.switch()?.unwrap_or(false),
             resources: Resources {
                 cpu: root.get("resources.cpu")?.number()?.unwrap_or(0),
@@ -81,15 +87,14 @@ impl Manifest {
 
 fn secret_from_environment(secret: &Value) -> Result<Option<(String, String)>> {
     secret.get("description")?;
-    let (key, is_optional) =
-        (secret.get("key")?.required_text()?, secret.get("optional")?.switch()?.unwrap_or(false));
+    let key = secret.get("key")?.required_text()?;
+    let is_optional = secret.get("optional")?.switch()?.unwrap_or(false);
     match std::env::var(&key) {
         Ok(value) => Ok(Some((key, value))),
         Err(_) if is_optional => Ok(None),
-        Err(_) => {
-            Err(secret
-                .error(format!("set the variable {key} for this command, which passes it on to the app")))
-        }
+        Err(_) => Err(secret.error(format!(
+            "set the variable {key} for this command, which passes it on to the app"
+        ))),
     }
 }
 
@@ -98,7 +103,8 @@ fn python_version(kernel: &str) -> Result<Option<String>> {
     match lower.trim_start_matches("python").trim_start_matches('-') {
         "" => Ok(None),
         version if version.starts_with("3.") => Ok(Some(version.into())),
-        _ => Err(ErrorCode::InvalidConfig
-            .error(format!("<{kernel}> is not a kernel that Flame runs: use one like python-3.12"))),
+        _ => Err(ErrorCode::InvalidConfig.error(format!(
+            "<{kernel}> is not a kernel that Flame runs: use one like python-3.12"
+        ))),
     }
 }

@@ -65,11 +65,11 @@ fn text(value: &Value) -> String {
 }
 
 fn json_argument(flag: &str, argument: &str) -> Result<Box<RawValue>> {
-    let (place, json) = match argument.strip_prefix('@') {
-        Some(path) => (path, flame_wire::config::read_text(path.as_ref())?),
+    let (source, json) = match argument.strip_prefix('@') {
+        Some(path) => (path, flame_wire::text::read_text(path.as_ref())?),
         None => (flag, argument.into()),
     };
-    serde_json::from_str(&json).with_context(|| format!("{place} is not JSON"))
+    serde_json::from_str(&json).with_context(|| format!("{source} is not JSON"))
 }
 
 impl Listing {
@@ -123,11 +123,22 @@ impl Run {
         }
         let request = Request {
             input: json_argument("--input", &self.input)?,
-            setup: self.setup.map(|setup| json_argument("--setup", &setup)).transpose()?,
-            rest: json!({"app": self.app, "function": self.function, "session": self.session, "session_timeout": self.session_timeout, "wait": true}),
+            setup: self
+                .setup
+                .map(|setup| json_argument("--setup", &setup))
+                .transpose()?,
+            rest: json!({
+                "app": self.app,
+                "function": self.function,
+                "session": self.session,
+                "session_timeout": self.session_timeout,
+                "wait": true,
+            }),
         };
-        let task =
-            Api::find().await?.call("POST", &["apps", "run"], Some(serde_json::to_string(&request)?)).await?;
+        let task = Api::find()
+            .await?
+            .call("POST", &["apps", "run"], Some(serde_json::to_string(&request)?))
+            .await?;
         output::json(&task)?;
         match task["status"].as_u64() {
             Some(10) => Ok(()),

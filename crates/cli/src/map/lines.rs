@@ -20,7 +20,9 @@ pub struct Line {
 }
 
 pub fn read(path: Option<PathBuf>) -> Result<mpsc::Receiver<Result<Line>>> {
-    let name = path.as_ref().map_or("standard input".into(), |path| path.display().to_string());
+    let name = path
+        .as_ref()
+        .map_or("standard input".into(), |path| path.display().to_string());
     let input: Box<dyn Read + Send> = match path {
         Some(path) => Box::new(File::open(path).with_context(|| format!("cannot read {name}"))?),
         None => Box::new(std::io::stdin()),
@@ -36,21 +38,31 @@ pub fn read(path: Option<PathBuf>) -> Result<mpsc::Receiver<Result<Line>>> {
 
 fn split(input: impl Read, mut take: impl FnMut(Line) -> bool) -> Result<()> {
     let mut input: Box<dyn BufRead> = Box::new(BufReader::new(input));
-    if matches!(input.fill_buf()?, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, _, ..] | [_, 0, ..]) {
+    if matches!(
+        input.fill_buf()?,
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, _, ..] | [_, 0, ..]
+    ) {
         let mut wide = Vec::new();
         ensure!(
             input.by_ref().take(MAX_WIDE_INPUT).read_to_end(&mut wide)? < MAX_WIDE_INPUT as usize,
             "UTF-16 input is limited to 256 MiB; save it as UTF-8"
         );
-        input = Box::new(Cursor::new(flame_wire::config::decode_text(&wide).map_err(|why| anyhow!(why))?));
+        input = Box::new(Cursor::new(
+            flame_wire::text::decode_text(&wide).map_err(|why| anyhow!(why))?,
+        ));
     }
-    let (mut number, mut text, mut before) = (1, Vec::new(), 0);
+    let mut number = 1;
+    let mut text = Vec::new();
+    let mut before = 0;
     for byte in input.bytes().chain([Ok(b'\n')]) {
         let byte = byte?;
         match (std::mem::replace(&mut before, byte), byte) {
             (b'\r', b'\n') => {}
             (_, b'\r' | b'\n') => {
-                let line = Line { number, text: std::mem::take(&mut text) };
+                let line = Line {
+                    number,
+                    text: std::mem::take(&mut text),
+                };
                 number += 1;
                 // DOS editors end a file with Ctrl-Z.
                 if !matches!(line.text.trim_ascii(), [] | [0x1a]) && !take(line) {
@@ -58,7 +70,10 @@ fn split(input: impl Read, mut take: impl FnMut(Line) -> bool) -> Result<()> {
                 }
             }
             _ => {
-                ensure!(byte != 0, "line {number} has a zero byte, which no argument can hold");
+                ensure!(
+                    byte != 0,
+                    "line {number} has a zero byte, which no argument can hold"
+                );
                 ensure!(
                     text.len() < MAX_LINE,
                     "line {number} is longer than the 128 KiB that an argument can hold"
@@ -80,7 +95,10 @@ mod tests {
 
     #[test]
     fn every_way_of_saving_reads_alike() {
-        let wide: Vec<u8> = "\u{feff}a b\r\n\r\né".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let wide: Vec<u8> = "\u{feff}a b\r\n\r\né"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
         for input in [
             "a b\n\né\n".as_bytes(),
             "\u{feff}a b\r\n \r\né\r\n\x1a".as_bytes(),
@@ -93,7 +111,19 @@ mod tests {
                 true
             })
             .unwrap();
-            assert_eq!(lines, [Line { number: 1, text: "a b".into() }, Line { number: 3, text: "é".into() }]);
+            assert_eq!(
+                lines,
+                [
+                    Line {
+                        number: 1,
+                        text: "a b".into()
+                    },
+                    Line {
+                        number: 3,
+                        text: "é".into()
+                    }
+                ]
+            );
         }
     }
 }

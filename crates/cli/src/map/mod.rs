@@ -50,13 +50,17 @@ fn seconds(text: &str) -> Result<u64> {
 impl Map {
     pub async fn run(self) -> Result<()> {
         let lines = lines::read(self.input.filter(|path| path != "-"))?;
-        let client = crate::connect(None).await?;
+        let client = crate::client::connect(None).await?;
         let is_here = self.confinement.is_beside_caller(&client);
-        let job = Job {
+        let mut job = Job {
             words: self.command,
-            directory: std::env::current_dir().ok().filter(|_| is_here).map(Into::into),
-            path: std::env::var_os("PATH").filter(|_| is_here),
+            directory: None,
+            path: None,
         };
+        if is_here {
+            job.directory = std::env::current_dir().ok().map(Into::into);
+            job.path = std::env::var_os("PATH");
+        }
         let name = format!("map-{:.12}", uuid::Uuid::new_v4().simple().to_string());
         let application = ApplicationSpec {
             command: Some("${FLAME_HOME}/bin/flame-map-service".into()),
@@ -69,7 +73,7 @@ impl Map {
             resources: self.resreq,
             ..self.confinement.session_for_commands(&client, &name)
         };
-        let interrupted = crate::servers::stop_signal();
+        let interrupted = crate::signals::stop_signal();
         client.register_owned_application(&name, application).await?;
         let session = client.create_session(spec).await?;
         let result = tokio::select! {
@@ -77,25 +81,36 @@ impl Map {
             () = interrupted => Err(anyhow!("interrupted")),
         };
         // The application is removed in any case, soon after this client is gone.
-        let tidy = async { session.close().await.and(client.unregister_application(&name).await) };
+        let tidy = async {
+            session
+                .close()
+                .await
+                .and(client.unregister_application(&name).await)
+        };
         let _ = tokio::time::timeout(std::time::Duration::from_secs(5), tidy).await;
         result
     }
 }
 
 async fn run_all(session: &Session, mut lines: mpsc::Receiver<Result<Line>>) -> Result<()> {
-    let (progress, (submitted, mut in_order)) =
-        (Progress::new(0), mpsc::channel::<Result<(Line, Task)>>(WINDOW));
+    let progress = Progress::new(0);
+    let (submitted, mut in_order) = mpsc::channel::<Result<(Line, Task)>>(WINDOW);
     let submit = async {
         while let Some(line) = lines.recv().await {
             progress.expect_one_more();
             let task = async {
                 anyhow::Ok((
-                    session.submit(Some(&line.as_ref().map_err(|error| anyhow!("{error:#}"))?.text)).await?,
+                    session
+                        .submit(Some(&line.as_ref().map_err(|error| anyhow!("{error:#}"))?.text))
+                        .await?,
                     line?,
                 ))
             };
-            if submitted.send(task.await.map(|(task, line)| (line, task))).await.is_err() {
+            if submitted
+                .send(task.await.map(|(task, line)| (line, task)))
+                .await
+                .is_err()
+            {
                 break;
             }
         }
@@ -103,20 +118,28 @@ async fn run_all(session: &Session, mut lines: mpsc::Receiver<Result<Line>>) -> 
         std::future::pending().await
     };
     let report = async {
-        let (mut done, mut failed, shares_screen) = (0, 0, std::io::stdout().is_terminal());
+        let mut done = 0;
+        let mut failed = 0;
+        let shares_screen = std::io::stdout().is_terminal();
         while let Some((line, task)) = in_order.recv().await.transpose()? {
             match task.await {
                 Ok(output) => {
                     let (stdout, stderr) = printed(output.as_deref().unwrap_or_default())
                         .context("a task's output is malformed")?;
-                    progress.aside(shares_screen && !stdout.is_empty(), || output::write_bytes(stdout))?;
+                    progress.aside(shares_screen && !stdout.is_empty(), || {
+                        output::write_bytes(stdout)
+                    })?;
                     let _ = progress.aside(!stderr.is_empty(), || std::io::stderr().write_all(stderr));
                 }
                 Err(error) if ends_the_run(&error) => return Err(error.into()),
                 Err(error) => {
                     failed += 1;
                     let text = String::from_utf8_lossy(&line.text);
-                    let cut = if text.chars().count() > SHOWN_OF_A_LINE { "..." } else { "" };
+                    let cut = if text.chars().count() > SHOWN_OF_A_LINE {
+                        "..."
+                    } else {
+                        ""
+                    };
                     progress.aside(true, || {
                         eprintln!(
                             "{}",

@@ -3,8 +3,8 @@
 use std::os::unix::process::CommandExt;
 
 use anyhow::{Context, Result};
+use flame_config::{ClusterConfig, StoreLocation};
 use flame_manager::{DEPOSED_VARIABLE, Manager, Ports};
-use flame_wire::config::{ClusterConfig, StoreLocation};
 use flame_wire::endpoint::{Address, CLIENT_PORT, Listener};
 use tokio_util::sync::CancellationToken;
 
@@ -31,15 +31,18 @@ impl std::fmt::Display for Deposed {
 
 impl std::error::Error for Deposed {}
 
-/// A deposed leader starts afresh, so that none of its state or connections lives on. Any other error is returned.
+/// A deposed leader starts afresh, so that none of its state or connections lives on. Any other error is
+/// returned.
 pub fn stand_by_again(error: anyhow::Error) -> anyhow::Error {
     if !error.is::<Deposed>() {
         return error;
     }
     tracing::warn!("{error}; starting again as a standby");
     let mut words = std::env::args_os();
-    let executable =
-        std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into());
+    let executable = std::env::current_exe()
+        .ok()
+        .filter(|path| path.exists())
+        .unwrap_or_else(|| "/proc/self/exe".into());
     let failed = std::process::Command::new(executable)
         .arg0(words.next().unwrap_or_default())
         .args(words)
@@ -50,18 +53,23 @@ pub fn stand_by_again(error: anyhow::Error) -> anyhow::Error {
 
 impl Control {
     pub async fn run(self) -> Result<()> {
-        let (config, stop) = (self.config.load()?, stop_token());
+        let config = self.config.load()?;
+        let stop = stop_token();
         let choices = self.endpoint.map_or_else(
             || Ok(config.managers()),
             |url| Address::parse(&url, CLIENT_PORT).map(|address| vec![address]),
         )?;
-        let bound = choices.iter().map(|address| Listener::bind(address, &config.security));
+        let bound = choices
+            .iter()
+            .map(|address| Listener::bind(address, &config.security));
         let clients = bound.reduce(Result::or).context("there is no endpoint")??;
         let workers = Listener::bind(&clients.address.for_workers(), &config.security)?;
-        let (ports, cache) = (Ports::default(), config.cache.endpoint_or_default().url("grpc"));
-        // Only with PostgreSQL is there anything to say before the manager is ready. Otherwise callers just wait.
-        let (may_stand_by, is_ready) =
-            (matches!(config.storage, StoreLocation::Postgres { .. }), CancellationToken::new());
+        let ports = Ports::default();
+        let cache = config.cache.endpoint_or_default().url("grpc");
+        // Only with PostgreSQL is there anything to say before the manager is ready. Otherwise callers just
+        // wait.
+        let may_stand_by = matches!(config.storage, StoreLocation::Postgres { .. });
+        let is_ready = CancellationToken::new();
         let serving = async {
             if !may_stand_by {
                 is_ready.cancelled().await;
@@ -69,7 +77,10 @@ impl Control {
             serve(&config, &ports, clients, workers).await
         };
         let leading = async {
-            let Some(manager) = stop.run_until_cancelled(Manager::start(&config, Some(cache))).await else {
+            let Some(manager) = stop
+                .run_until_cancelled(Manager::start(&config, Some(cache)))
+                .await
+            else {
                 return Ok(());
             };
             is_ready.cancel();
@@ -116,7 +127,10 @@ pub(super) async fn lead(
     ports.open(manager, flame_gateway::router(manager.clone(), config));
     let mut worker = vec![std::env::current_exe()?.display().to_string(), "worker".into()];
     if let Some(file) = &flags.config {
-        worker.extend(["--config".into(), std::path::absolute(file)?.display().to_string()]);
+        worker.extend([
+            "--config".into(),
+            std::path::absolute(file)?.display().to_string(),
+        ]);
     }
     let provisioning = async {
         flame_provision::run(manager.clone(), config.clone(), worker).await;

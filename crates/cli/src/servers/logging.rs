@@ -8,8 +8,12 @@ use tracing_subscriber::util::SubscriberInitExt;
 
 /// `RUST_LOG` takes a level, or `target=level` pairs.
 pub fn init() {
-    let default = || Targets::new().with_default(Level::WARN).with_target("flame", Level::INFO);
-    let filter = flame_wire::home::variable("RUST_LOG").map_or_else(default, |text| {
+    let default = || {
+        Targets::new()
+            .with_default(Level::WARN)
+            .with_target("flame", Level::INFO)
+    };
+    let filter = flame_config::home::variable("RUST_LOG").map_or_else(default, |text| {
         text.parse()
             .inspect_err(|error| eprintln!("warning: RUST_LOG is ignored: {error}"))
             .unwrap_or_else(|_| default())
@@ -19,9 +23,12 @@ pub fn init() {
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
-    let is_json = flame_wire::home::variable("FLAME_LOG_FORMAT")
+    let is_json = flame_config::home::variable("FLAME_LOG_FORMAT")
         .is_some_and(|format| format.trim().eq_ignore_ascii_case("json"));
-    let lines =
-        if is_json { lines.with_target(true).json().flatten_event(true).boxed() } else { lines.boxed() };
+    let lines = if is_json {
+        lines.with_target(true).json().flatten_event(true).boxed()
+    } else {
+        lines.boxed()
+    };
     tracing_subscriber::registry().with(lines).with(filter).init();
 }

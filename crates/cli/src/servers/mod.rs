@@ -9,17 +9,18 @@ use std::path::PathBuf;
 use anyhow::Result;
 use flame_cache::Cache;
 
-use flame_wire::config::ClusterConfig;
+use flame_config::ClusterConfig;
+use flame_config::home::variable;
+use flame_config::local::LocalCluster;
 use flame_wire::endpoint::{Address, Listener};
-use flame_wire::home::variable;
-use flame_wire::local::LocalCluster;
 use flame_worker::WorkerOptions;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+
 use tokio_util::sync::CancellationToken;
 
 pub use self::control::{Control, stand_by_again};
 pub use self::up::{Up, detach};
+use crate::signals::stop_signal;
 
 #[derive(clap::Parser)]
 #[command(version)]
@@ -43,7 +44,8 @@ pub struct Worker {
     config: Config,
     #[command(flatten)]
     capacity: Capacity,
-    /// The manager's address for clients, or several with commas [default: cluster.endpoint, else FLAME_ENDPOINT, else the local cluster]
+    /// The manager's address for clients, or several with commas [default: cluster.endpoint, else
+    /// FLAME_ENDPOINT, else the local cluster]
     #[arg(long, value_name = "URL")]
     endpoint: Option<String>,
     /// The node's name [default: the host's name]
@@ -60,7 +62,7 @@ impl Config {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(65_536)), hard);
         }
         let config = ClusterConfig::load(self.config.as_deref())?;
-        flame_wire::config::print_warnings(&config.warnings);
+        flame_config::print_warnings(&config.warnings);
         Ok(config)
     }
 }
@@ -68,25 +70,16 @@ impl Config {
 impl Capacity {
     fn get(&self) -> Result<flame_core::Resources> {
         let detected = flame_worker::detect_resources();
-        Ok(self.resources.as_deref().map_or(Ok(detected), |text| detected.with_overrides(text))?)
-    }
-}
-
-/// Resolves at SIGTERM or SIGINT. It listens from the call on, not from the first poll.
-pub fn stop_signal() -> impl Future<Output = ()> {
-    let signals = signal(SignalKind::terminate())
-        .and_then(|terminate| Ok((terminate, signal(SignalKind::interrupt())?)));
-    async {
-        let Ok((mut terminate, mut interrupt)) = signals else { return std::future::pending().await };
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
+        Ok(self
+            .resources
+            .as_deref()
+            .map_or(Ok(detected), |text| detected.with_overrides(text))?)
     }
 }
 
 fn stop_token() -> CancellationToken {
-    let (token, signal) = (CancellationToken::new(), stop_signal());
+    let token = CancellationToken::new();
+    let signal = stop_signal();
     let cancel = token.clone();
     tokio::spawn(async move {
         signal.await;
@@ -96,7 +89,8 @@ fn stop_token() -> CancellationToken {
 }
 
 pub async fn cache(config: Config) -> Result<()> {
-    let (config, stop) = (config.load()?, stop_token());
+    let config = config.load()?;
+    let stop = stop_token();
     let listener = Listener::bind(&flame_cache::address(&config.cache)?, &config.cache.security)?;
     serve_cache(Cache::open(&config, &listener.address)?, listener, stop).await
 }
@@ -110,9 +104,13 @@ async fn serve_cache(cache: Cache, listener: Listener, stop: CancellationToken) 
 
 impl Worker {
     pub async fn run(self) -> Result<()> {
-        let (config, stop) = (self.config.load()?, stop_token());
+        let config = self.config.load()?;
+        let stop = stop_token();
         let pairs = |managers: Vec<Address>| {
-            managers.into_iter().map(|address| (address.clone(), address.for_workers())).collect()
+            managers
+                .into_iter()
+                .map(|address| (address.clone(), address.for_workers()))
+                .collect()
         };
         let configured = Some(Address::join(&config.endpoints)).filter(|urls| !urls.is_empty());
         let managers = match (
@@ -121,12 +119,20 @@ impl Worker {
         ) {
             (Some(urls), _) => pairs(Address::parse_list(&urls)?),
             (None, Some(local)) => {
-                vec![(Address::parse(&local.endpoint, 0)?, Address::parse(&local.worker_endpoint, 0)?)]
+                vec![(
+                    Address::parse(&local.endpoint, 0)?,
+                    Address::parse(&local.worker_endpoint, 0)?,
+                )]
             }
             (None, None) => pairs(config.managers()),
         };
         flame_worker::run(
-            WorkerOptions { config, managers, name: self.name, capacity: self.capacity.get()? },
+            WorkerOptions {
+                config,
+                managers,
+                name: self.name,
+                capacity: self.capacity.get()?,
+            },
             stop,
         )
         .await

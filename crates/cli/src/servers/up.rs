@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use flame_cache::Cache;
+use flame_config::ClusterConfig;
+use flame_config::home::variable;
+use flame_config::local::{LocalCluster, build_of, log_path};
 use flame_manager::{Manager, Ports};
-use flame_wire::config::ClusterConfig;
 use flame_wire::endpoint::{Address, Listener};
-use flame_wire::home::variable;
-use flame_wire::local::{LocalCluster, build_of, log_path};
 use flame_wire::security::Security;
 use flame_worker::WorkerOptions;
 use tokio::sync::oneshot;
@@ -30,12 +30,15 @@ pub struct Up {
     pub on_demand: bool,
 }
 
-/// Lets go of the starter's terminal and files, so that nobody waits for us on a pipe. Call it before anything is opened.
+/// Lets go of the starter's terminal and files, so that nobody waits for us on a pipe. Call it before
+/// anything is opened.
 pub fn detach() {
     let _ = nix::unistd::setsid();
     flame_wire::surroundings::reset_signals();
     let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    let numbers: Vec<i32> = open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    let numbers: Vec<i32> = open
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .collect();
     for number in numbers.into_iter().filter(|number| *number > 2) {
         let _ = nix::unistd::close(number);
     }
@@ -48,8 +51,14 @@ fn listen(configured: Option<Address>, last: &str, usual: Address, security: &Se
     if let Some(address) = configured {
         return Ok(bind(address)?);
     }
-    let last = Address::parse(last, usual.port).map(|last| Address { port: last.port, ..usual.clone() });
-    let found = last.into_iter().chain([usual.clone()]).find_map(|address| bind(address).ok());
+    let last = Address::parse(last, usual.port).map(|last| Address {
+        port: last.port,
+        ..usual.clone()
+    });
+    let found = last
+        .into_iter()
+        .chain([usual.clone()])
+        .find_map(|address| bind(address).ok());
     Ok(found.map_or_else(|| bind(Address { port: 0, ..usual }), Ok)?)
 }
 
@@ -59,8 +68,11 @@ fn spawn<F: Future<Output = Result<()>>>(
     stop: &CancellationToken,
     server: impl FnOnce() -> F + Send + 'static,
 ) -> Result<impl Future<Output = Result<()>>> {
-    let ((done, result), stop) = (oneshot::channel(), stop.clone().drop_guard());
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (done, result) = oneshot::channel();
+    let stop = stop.clone().drop_guard();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     std::thread::Builder::new().name(name.into()).spawn(move || {
         let result = runtime.block_on(async { server().await });
         runtime.shutdown_background();
@@ -71,7 +83,9 @@ fn spawn<F: Future<Output = Result<()>>>(
 
 impl Up {
     pub async fn run(self) -> Result<()> {
-        let (mut config, capacity, stop) = (self.config.load()?, self.capacity.get()?, stop_token());
+        let mut config = self.config.load()?;
+        let capacity = self.capacity.get()?;
+        let stop = stop_token();
         let seconds = |text: String| {
             text.trim()
                 .parse()
@@ -80,8 +94,11 @@ impl Up {
         };
         let idle_seconds = variable("FLAME_IDLE_TIMEOUT").map_or(Ok(DEFAULT_IDLE_SECONDS), seconds)?;
         let last = LocalCluster::last(&config.home).unwrap_or_default();
-        let Some(_claim) = LocalCluster::claim(&config.home)? else {
-            bail!("a local cluster is already running at {}; `flame down` stops it", last.endpoint);
+        let Some(_lock) = LocalCluster::acquire(&config.home)? else {
+            bail!(
+                "a local cluster is already running at {}; `flame down` stops it",
+                last.endpoint
+            );
         };
 
         let clients = listen(
@@ -126,12 +143,21 @@ impl Up {
             return Ok(());
         };
         let managers = vec![(clients.address.clone(), workers.address.clone())];
-        let options = WorkerOptions { config: config.clone(), managers, name: None, capacity };
+        let options = WorkerOptions {
+            config: config.clone(),
+            managers,
+            name: None,
+            capacity,
+        };
 
         // The worker stops first, since it needs the others to hand its tasks back.
-        let (worker_stop, others_stop) = (stop.clone(), CancellationToken::new());
-        let (cache_stop, manager_stop) = (others_stop.clone(), others_stop.clone());
-        let cache = spawn("flame-cache", &stop, || serve_cache(cache, cache_listener, cache_stop))?;
+        let worker_stop = stop.clone();
+        let others_stop = CancellationToken::new();
+        let cache_stop = others_stop.clone();
+        let manager_stop = others_stop.clone();
+        let cache = spawn("flame-cache", &stop, || {
+            serve_cache(cache, cache_listener, cache_stop)
+        })?;
         let worker = spawn("flame-worker", &stop, || flame_worker::run(options, worker_stop))?;
         let served = async {
             let _stop_all = stop.drop_guard_ref();
@@ -143,7 +169,9 @@ impl Up {
             }
         };
         let supervised = async {
-            let watched = stop.run_until_cancelled(watch(&config, &manager, &cluster, idle_seconds)).await;
+            let watched = stop
+                .run_until_cancelled(watch(&config, &manager, &cluster, idle_seconds))
+                .await;
             stop.cancel();
             let stopped = worker.await;
             others_stop.cancel();
@@ -162,7 +190,8 @@ fn rotate(log: &std::path::Path) {
     }
 }
 
-/// Announces the cluster once its worker is attached, and returns when one that was started on demand is unused.
+/// Announces the cluster once its worker is attached, and returns when one that was started on demand is
+/// unused.
 async fn watch(
     config: &ClusterConfig,
     manager: &Manager,
@@ -173,7 +202,11 @@ async fn watch(
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
     cluster.publish(&config.home)?;
-    tracing::info!("ready at {}, with its state in {}", cluster.endpoint, config.home.display());
+    tracing::info!(
+        "ready at {}, with its state in {}",
+        cluster.endpoint,
+        config.home.display()
+    );
     if !cluster.on_demand {
         return std::future::pending().await;
     }

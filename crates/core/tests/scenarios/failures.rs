@@ -1,8 +1,11 @@
-use flame_core::*;
+use flame_core::{
+    Caller, Cluster, Counts, ErrorCode, Exit, InstanceReport, NodeRecord, Outcome, RecoveredSession,
+    RecoveredTask, Run, SessionInfo, SessionNumber, SessionSpec, Settings, Snapshot, Status, Withdrawal,
+};
 
-use crate::world::*;
+use crate::world::{SECOND, World, spec};
 
-fn crash(world: &mut World, session: SessionKey) {
+fn crash(world: &mut World, session: SessionNumber) {
     world.end(
         session,
         Outcome::failure(Status::Crashed, "SIGSEGV"),
@@ -17,8 +20,10 @@ fn a_crash_fails_only_the_task_that_had_started() {
     let session = world.open(spec(), 5);
     world.end(session, Outcome::success(None), 1000, None);
     crash(&mut world, session);
-    (0..3).for_each(|_| world.finish(session));
-    use Status::*;
+    for _ in 0..3 {
+        world.finish(session);
+    }
+    use Status::{Crashed, Succeeded};
     assert_eq!(
         [1, 2, 3, 4, 5].map(|task| world.status(session, task).unwrap()),
         [Succeeded, Crashed, Succeeded, Succeeded, Succeeded]
@@ -50,9 +55,18 @@ fn failed_starts_back_off_and_then_fail_the_tasks_with_the_cause() {
         error,
         ErrorCode::SetupFailed.error("Session retry limit reached after 5/5 failed attempts: no such model")
     );
-    let codes: Vec<_> =
-        world.core.open_session_info(session).unwrap().events.iter().map(|event| event.code).collect();
-    assert_eq!((world.starts, &codes[..]), (5, &[1001, 1001, 1001, 1001, 1001, 1002][..]));
+    let codes: Vec<_> = world
+        .core
+        .open_session_info(session)
+        .unwrap()
+        .events
+        .iter()
+        .map(|event| event.code)
+        .collect();
+    assert_eq!(
+        (world.starts, &codes[..]),
+        (5, &[1001, 1001, 1001, 1001, 1001, 1002][..])
+    );
 
     world.start_error = None;
     world.advance(2 * SECOND);
@@ -80,7 +94,10 @@ fn a_node_that_is_back_in_time_keeps_its_tasks() {
     world.attach("a", "cpu=1");
     world.advance(3600 * SECOND);
     world.finish(session);
-    assert_eq!((world.starts, world.status(session, 1)), (1, Some(Status::Succeeded)));
+    assert_eq!(
+        (world.starts, world.status(session, 1)),
+        (1, Some(Status::Succeeded))
+    );
 }
 
 #[test]
@@ -93,7 +110,10 @@ fn a_superseded_attempt_is_ignored_and_stopped() {
     assert_eq!(world.instances(session).len(), 2);
     world.end(session, Outcome::failure(Status::Failed, "stale"), 1000, None);
     world.attach("a", "cpu=1");
-    assert_eq!((world.instances(session).len(), world.status(session, 1)), (1, None));
+    assert_eq!(
+        (world.instances(session).len(), world.status(session, 1)),
+        (1, None)
+    );
     world.finish(session);
     assert_eq!(world.status(session, 1), Some(Status::Succeeded));
 }
@@ -118,14 +138,19 @@ fn cancelling_in_each_state() {
     // Finished, running, sent ahead and queued.
     for task in [1, 2, 3, 20] {
         world.core.cancel(world.now, session, task);
-        world.settle();
+        world.run_until_idle();
     }
     let cancelled = Some(Status::Cancelled);
     assert_eq!(
         [1, 2, 3, 20].map(|task| world.status(session, task)),
         [Some(Status::Succeeded), None, cancelled, cancelled]
     );
-    assert!(world.processes.values().all(|process| process.interrupted.contains(&2)));
+    assert!(
+        world
+            .processes
+            .values()
+            .all(|process| process.interrupted.contains(&2))
+    );
     world.end(session, Outcome::cancelled(), 1000, None);
     assert_eq!(world.status(session, 2), cancelled);
 }
@@ -137,14 +162,32 @@ fn withdrawing_cancels_only_what_has_not_started() {
     world.end(session, Outcome::success(None), 4_000_000, None);
     // Finished, running, sent ahead and queued.
     let first = world.core.withdraw(world.now, session, &[1, 2, 3, 20].into());
-    assert_eq!(first, Withdrawal { cancelled: vec![20], undecided: vec![3] });
-    world.settle();
+    assert_eq!(
+        first,
+        Withdrawal {
+            cancelled: vec![20],
+            undecided: vec![3]
+        }
+    );
+    world.run_until_idle();
     let second = world.core.withdraw(world.now, session, &[3].into());
-    assert_eq!(second, Withdrawal { cancelled: vec![3], undecided: Vec::new() });
-    world.settle();
-    assert!(world.processes.values().all(|process| process.interrupted.is_empty()));
+    assert_eq!(
+        second,
+        Withdrawal {
+            cancelled: vec![3],
+            undecided: Vec::new()
+        }
+    );
+    world.run_until_idle();
+    assert!(
+        world
+            .processes
+            .values()
+            .all(|process| process.interrupted.is_empty())
+    );
     world.finish(session);
-    let (succeeded, cancelled) = (Some(Status::Succeeded), Some(Status::Cancelled));
+    let succeeded = Some(Status::Succeeded);
+    let cancelled = Some(Status::Cancelled);
     assert_eq!(
         [1, 2, 3, 20].map(|task| world.status(session, task)),
         [succeeded, succeeded, cancelled, cancelled]
@@ -155,9 +198,17 @@ fn withdrawing_cancels_only_what_has_not_started() {
 fn an_instance_is_adopted_after_a_restart_unless_it_holds_a_task_that_the_store_lost() {
     for (stored_tasks, starts) in [(1, 1), (0, 2)] {
         let mut world = World::new("cpu=1");
-        let session = world.open(SessionSpec { min_instances: 1, ..spec() }, 1);
-        let info =
-            SessionInfo { counts: Counts::default(), ..world.core.open_session_info(session).unwrap() };
+        let session = world.open(
+            SessionSpec {
+                min_instances: 1,
+                ..spec()
+            },
+            1,
+        );
+        let info = SessionInfo {
+            counts: Counts::default(),
+            ..world.core.open_session_info(session).unwrap()
+        };
         let unfinished = (1..=stored_tasks).map(|id| RecoveredTask {
             affinity: None,
             id,
@@ -166,10 +217,16 @@ fn an_instance_is_adopted_after_a_restart_unless_it_holds_a_task_that_the_store_
             was_running: false,
         });
         let snapshot = Snapshot {
-            keys: Vec::new(),
-            applications: world.core.applications(&Caller::default()),
-            sessions: vec![RecoveredSession { info, unfinished: unfinished.collect() }],
-            nodes: vec![NodeRecord { spec: world.core.nodes(0).remove(0).spec, ..Default::default() }],
+            api_keys: Vec::new(),
+            applications: world.core.applications(&Caller::administrator()),
+            sessions: vec![RecoveredSession {
+                info,
+                unfinished: unfinished.collect(),
+            }],
+            nodes: vec![NodeRecord {
+                spec: world.core.nodes(0).remove(0).spec,
+                ..Default::default()
+            }],
         };
         world.now += 1;
         world.core = Cluster::recover(world.now, Settings::default(), snapshot);
@@ -185,11 +242,23 @@ fn an_instance_is_adopted_after_a_restart_unless_it_holds_a_task_that_the_store_
 #[test]
 fn an_order_made_just_before_a_worker_reattaches_is_not_sent_twice() {
     let mut world = World::new("cpu=1");
-    let key = world.open(spec(), 2);
-    let id = world.instances(key)[0];
+    let number = world.open(spec(), 2);
+    let id = world.instances(number)[0];
     let first = world.processes.get_mut(&id).unwrap().tasks.pop_front().unwrap();
-    let outcomes = vec![Run { first, items: vec![Outcome::success(None)] }];
-    world.core.report(world.now, "a", id, InstanceReport { ready: true, outcomes, ..Default::default() });
+    let outcomes = vec![Run {
+        first,
+        items: vec![Outcome::success(None)],
+    }];
+    world.core.report(
+        world.now,
+        "a",
+        id,
+        InstanceReport {
+            ready: true,
+            outcomes,
+            ..Default::default()
+        },
+    );
     world.attach("a", "cpu=1");
     assert_eq!(world.processes[&id].tasks, [2]);
 }

@@ -1,9 +1,12 @@
-use flame_core::*;
+use flame_core::{EndReason, Exit, Outcome, SessionSpec, Status};
 
-use crate::world::*;
+use crate::world::{SECOND, World, reserving};
 
 fn lease() -> SessionSpec {
-    SessionSpec { idle_timeout_ms: Some(60 * SECOND), ..reserving("mem=100m") }
+    SessionSpec {
+        idle_timeout_ms: Some(60 * SECOND),
+        ..reserving("mem=100m")
+    }
 }
 
 #[test]
@@ -17,7 +20,10 @@ fn idleness_counts_from_the_end_of_the_last_call_or_keepalive() {
     world.advance(59 * SECOND);
     assert_eq!((world.ended.get(&session), world.processes.len()), (None, 1));
     world.advance(2 * SECOND);
-    assert_eq!((world.ended.get(&session), world.processes.len()), (Some(&EndReason::Expired), 0));
+    assert_eq!(
+        (world.ended.get(&session), world.processes.len()),
+        (Some(&EndReason::Expired), 0)
+    );
 }
 
 #[test]
@@ -40,6 +46,6 @@ fn leases_that_name_no_cpu_are_limited_by_memory_alone() {
     let sessions: Vec<_> = (0..151).map(|_| world.open(lease(), 1)).collect();
     assert_eq!((world.processes.len(), world.running(sessions[150])), (150, 0));
     world.core.close_session(world.now, sessions[0], true).unwrap();
-    world.settle();
+    world.run_until_idle();
     assert_eq!(world.running(sessions[150]), 1);
 }

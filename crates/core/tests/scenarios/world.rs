@@ -1,11 +1,15 @@
 use std::collections::{BTreeMap, VecDeque};
 
-use flame_core::*;
+use flame_core::{
+    ApplicationSpec, Caller, Cluster, Effects, EndReason, ExistingInstance, Exit, InstanceId, InstanceReport,
+    Millis, NodeName, NodeSpec, Order, Outcome, Record, Resources, Run, SessionNumber, SessionSpec, Settings,
+    Status, TaskId,
+};
 
 pub const SECOND: Millis = 1000;
 
 pub struct Process {
-    pub session: SessionKey,
+    pub session: SessionNumber,
     pub node: NodeName,
     pub gpus: Vec<u32>,
     pub tasks: VecDeque<TaskId>,
@@ -18,8 +22,8 @@ pub struct World {
     pub core: Cluster,
     pub now: Millis,
     pub processes: BTreeMap<InstanceId, Process>,
-    pub outcomes: BTreeMap<(SessionKey, TaskId), Outcome>,
-    pub ended: BTreeMap<SessionKey, EndReason>,
+    pub outcomes: BTreeMap<(SessionNumber, TaskId), Outcome>,
+    pub ended: BTreeMap<SessionNumber, EndReason>,
     pub starts: usize,
     /// What each start fails with, if anything.
     pub start_error: Option<&'static str>,
@@ -30,7 +34,10 @@ pub fn spec() -> SessionSpec {
 }
 
 pub fn reserving(resources: &str) -> SessionSpec {
-    SessionSpec { resources: Some(resources.parse().unwrap()), ..spec() }
+    SessionSpec {
+        resources: Some(resources.parse().unwrap()),
+        ..spec()
+    }
 }
 
 impl World {
@@ -51,44 +58,65 @@ impl World {
         };
         world
             .core
-            .register_application(1, &Caller::default(), "app", ApplicationSpec::default(), None)
+            .register_application(
+                1,
+                &Caller::administrator(),
+                "app",
+                ApplicationSpec::default(),
+                None,
+            )
             .unwrap();
         world.attach("a", capacity);
         world
     }
 
     pub fn attach(&mut self, name: &str, capacity: &str) {
-        let capacity = Resources { memory: 64 << 30, ..Resources::NONE }.with_overrides(capacity).unwrap();
-        let held =
-            self.processes.iter().filter(|(_, process)| &*process.node == name).map(|(id, process)| {
-                HeldInstance {
-                    id: *id,
-                    session: process.session,
-                    gpus: process.gpus.clone(),
-                    tasks: process.tasks.clone().into(),
-                    recalls: process.recalls,
-                    reserved: Some(Resources::NONE),
-                    session_id: String::new(),
-                }
+        let capacity = Resources {
+            memory: 64 << 30,
+            ..Resources::NONE
+        }
+        .with_overrides(capacity)
+        .unwrap();
+        let existing = self
+            .processes
+            .iter()
+            .filter(|(_, process)| &*process.node == name)
+            .map(|(id, process)| ExistingInstance {
+                id: *id,
+                session: process.session,
+                gpus: process.gpus.clone(),
+                tasks: process.tasks.clone().into(),
+                recalls: process.recalls,
+                reserved: Some(Resources::NONE),
+                session_id: String::new(),
             });
         self.core.node_attached(
             self.now,
-            NodeSpec { name: name.into(), capacity, ..Default::default() },
-            held.collect(),
+            NodeSpec {
+                name: name.into(),
+                capacity,
+                ..Default::default()
+            },
+            existing.collect(),
         );
-        self.settle();
+        self.run_until_idle();
     }
 
-    pub fn open(&mut self, spec: SessionSpec, tasks: usize) -> SessionKey {
+    pub fn open(&mut self, spec: SessionSpec, tasks: usize) -> SessionNumber {
         let id = format!("s{}", self.core.open_sessions().len() + self.ended.len());
-        let key = self.core.create_session(self.now, &Caller::default(), &id, spec).unwrap();
-        self.submit(key, tasks);
-        key
+        let number = self
+            .core
+            .create_session(self.now, &Caller::administrator(), &id, spec)
+            .unwrap();
+        self.submit(number, tasks);
+        number
     }
 
-    pub fn submit(&mut self, key: SessionKey, tasks: usize) {
-        self.core.submit(self.now, key, vec![None; tasks], None).unwrap();
-        self.settle();
+    pub fn submit(&mut self, number: SessionNumber, tasks: usize) {
+        self.core
+            .submit(self.now, number, vec![None; tasks], None)
+            .unwrap();
+        self.run_until_idle();
     }
 
     pub fn advance(&mut self, by: Millis) {
@@ -96,45 +124,77 @@ impl World {
         while let Some(due) = self.core.next_deadline().filter(|due| *due <= until) {
             self.now = self.now.max(due);
             self.core.advance(self.now);
-            self.settle();
+            self.run_until_idle();
         }
         self.now = until;
     }
 
-    pub fn instances(&self, key: SessionKey) -> Vec<InstanceId> {
-        self.processes.iter().filter(|(_, process)| process.session == key).map(|(id, _)| *id).collect()
+    pub fn instances(&self, number: SessionNumber) -> Vec<InstanceId> {
+        self.processes
+            .iter()
+            .filter(|(_, process)| process.session == number)
+            .map(|(id, _)| *id)
+            .collect()
     }
 
-    pub fn running(&self, key: SessionKey) -> usize {
-        self.core.running_tasks(key).count()
+    pub fn running(&self, number: SessionNumber) -> usize {
+        self.core.running_tasks(number).count()
     }
 
-    pub fn status(&self, key: SessionKey, task: TaskId) -> Option<Status> {
-        self.outcomes.get(&(key, task)).map(|outcome| outcome.status)
+    pub fn status(&self, number: SessionNumber, task: TaskId) -> Option<Status> {
+        self.outcomes.get(&(number, task)).map(|outcome| outcome.status)
     }
 
     /// Ends the running task of the session's first working instance, as one that took a second.
-    pub fn finish(&mut self, key: SessionKey) {
-        self.end(key, Outcome::success(None), 1_000_000_000, None);
+    pub fn finish(&mut self, number: SessionNumber) {
+        self.end(number, Outcome::success(None), 1_000_000_000, None);
     }
 
     /// Likewise, if this instance has a task.
     pub fn finish_on(&mut self, id: InstanceId) {
-        let Some(first) = self.processes.get_mut(&id).and_then(|process| process.tasks.pop_front()) else {
+        let Some(first) = self
+            .processes
+            .get_mut(&id)
+            .and_then(|process| process.tasks.pop_front())
+        else {
             return;
         };
-        let outcomes = vec![Run { first, items: vec![Outcome::success(None)] }];
-        self.report(id, InstanceReport { outcomes, busy_nanos: 1_000_000_000, ..Default::default() });
-        self.settle();
+        let outcomes = vec![Run {
+            first,
+            items: vec![Outcome::success(None)],
+        }];
+        self.report(
+            id,
+            InstanceReport {
+                outcomes,
+                busy_nanos: 1_000_000_000,
+                ..Default::default()
+            },
+        );
+        self.run_until_idle();
     }
 
-    pub fn end(&mut self, key: SessionKey, outcome: Outcome, busy_nanos: u64, exit: Option<Exit>) {
-        let (id, process) =
-            self.processes.iter_mut().find(|(_, it)| it.session == key && !it.tasks.is_empty()).unwrap();
-        let (id, outcomes) =
-            (*id, vec![Run { first: process.tasks.pop_front().unwrap(), items: vec![outcome] }]);
-        self.report(id, InstanceReport { outcomes, busy_nanos, exit, ..Default::default() });
-        self.settle();
+    pub fn end(&mut self, number: SessionNumber, outcome: Outcome, busy_nanos: u64, exit: Option<Exit>) {
+        let (id, process) = self
+            .processes
+            .iter_mut()
+            .find(|(_, it)| it.session == number && !it.tasks.is_empty())
+            .unwrap();
+        let id = *id;
+        let outcomes = vec![Run {
+            first: process.tasks.pop_front().unwrap(),
+            items: vec![outcome],
+        }];
+        self.report(
+            id,
+            InstanceReport {
+                outcomes,
+                busy_nanos,
+                exit,
+                ..Default::default()
+            },
+        );
+        self.run_until_idle();
     }
 
     /// As a worker does when a task turns out slow, or starts to wait for others.
@@ -146,7 +206,7 @@ impl World {
         self.report(id, InstanceReport { kept, ..report });
     }
 
-    pub fn settle(&mut self) {
+    pub fn run_until_idle(&mut self) {
         loop {
             self.core.schedule(self.now);
             self.core.check_invariants();
@@ -154,13 +214,18 @@ impl World {
             if records.is_empty() && orders.is_empty() {
                 return;
             }
-            records.into_iter().for_each(|record| self.commit(record));
-            orders.into_iter().for_each(|(node, id, order)| self.obey(node, id, order));
+            for record in records {
+                self.commit(record);
+            }
+            for (node, id, order) in orders {
+                self.obey(node, id, order);
+            }
         }
     }
 
     fn report(&mut self, id: InstanceId, report: InstanceReport) {
-        let (node, recalls) = (self.processes[&id].node.clone(), self.processes[&id].recalls);
+        let node = self.processes[&id].node.clone();
+        let recalls = self.processes[&id].recalls;
         if report.exit.is_some() {
             self.processes.remove(&id);
         }
@@ -168,7 +233,11 @@ impl World {
             self.now,
             &node,
             id,
-            InstanceReport { ready: report.exit.is_none(), recalls, ..report },
+            InstanceReport {
+                ready: report.exit.is_none(),
+                recalls,
+                ..report
+            },
         );
     }
 
@@ -177,7 +246,9 @@ impl World {
             Record::Submitted { session, inputs, .. } => {
                 self.core.submitted_is_written(self.now, session, inputs.end())
             }
-            Record::Finished { session, outcomes, .. } => {
+            Record::Finished {
+                session, outcomes, ..
+            } => {
                 for (task, outcome) in outcomes.into_tasks() {
                     assert!(
                         self.outcomes.insert((session, task), outcome).is_none(),
@@ -185,7 +256,9 @@ impl World {
                     );
                 }
             }
-            Record::Session(info) => self.ended.extend(info.ended.map(|(_, reason)| (info.key, reason))),
+            Record::Session(info) => self
+                .ended
+                .extend(info.ended.map(|(_, reason)| (info.number, reason))),
             _ => {}
         }
     }
@@ -195,7 +268,7 @@ impl World {
             (Order::Start { session, gpus, .. }, _) => {
                 self.starts += 1;
                 let process = Process {
-                    session: session.key,
+                    session: session.number,
                     node,
                     gpus,
                     tasks: VecDeque::new(),
@@ -203,21 +276,33 @@ impl World {
                     recalls: 0,
                 };
                 self.processes.insert(id, process);
-                let exit =
-                    self.start_error.map(|detail| Exit::BindFailed { code: 12, detail: detail.into() });
-                self.report(id, InstanceReport { exit, ..Default::default() });
+                let exit = self.start_error.map(|detail| Exit::BindFailed {
+                    code: 12,
+                    detail: detail.into(),
+                });
+                self.report(
+                    id,
+                    InstanceReport {
+                        exit,
+                        ..Default::default()
+                    },
+                );
             }
-            (Order::Run { tasks, .. }, Some(process)) => {
-                process.tasks.extend(tasks.iter().flat_map(|run| run.first..run.end()))
-            }
+            (Order::Run { tasks, .. }, Some(process)) => process
+                .tasks
+                .extend(tasks.iter().flat_map(|run| run.first..run.end())),
             (Order::Recall, Some(_)) => self.hand_back(id, InstanceReport::default()),
             (Order::Cancel(task), Some(process)) => {
                 process.interrupted.push(task);
                 self.hand_back(id, InstanceReport::default());
             }
-            (Order::Stop, Some(_)) => {
-                self.report(id, InstanceReport { exit: Some(Exit::Stopped), ..Default::default() })
-            }
+            (Order::Stop, Some(_)) => self.report(
+                id,
+                InstanceReport {
+                    exit: Some(Exit::Stopped),
+                    ..Default::default()
+                },
+            ),
             (_, None) => {}
         }
     }

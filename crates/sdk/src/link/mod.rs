@@ -7,7 +7,7 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use flame_core::{Error, ErrorCode, LogChunk, Outcome, Result, SessionKey, check_payload};
+use flame_core::{Error, ErrorCode, LogChunk, Outcome, Result, SessionNumber, check_payload};
 use flame_wire::native::{FromClient, Partial};
 use flame_wire::status::from_status;
 use tokio::sync::Notify;
@@ -15,12 +15,12 @@ use tokio::sync::Notify;
 pub(crate) use self::state::client_closed;
 use self::state::{LaneId, State};
 use crate::connection::{Connection, RETRY_PAUSE, Rpc};
-use crate::lock;
+use flame_wire::lock;
 
 /// A task's number within its lane, counted from 0. It is known before the manager gives an id.
 pub type Ticket = u64;
 
-/// What a lane's owner is told. Each ticket gets exactly one outcome or failure.
+/// What a lane's user is told. Each ticket gets exactly one outcome or failure.
 #[derive(Debug)]
 pub enum Delivery {
     Outcomes(Ticket, Vec<Outcome>),
@@ -46,9 +46,14 @@ pub(crate) struct Link {
 impl Link {
     pub fn new() -> Self {
         // Not the thread's generator: a forked child would repeat its parent's number.
-        let client = uuid::Uuid::new_v4().as_u64_pair();
-        let client = client.0 ^ client.1;
-        Self { client, state: Mutex::new(State::new(client)), progress: Notify::new(), wanted: Notify::new() }
+        let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+        let client = high ^ low;
+        Self {
+            client,
+            state: Mutex::new(State::new(client)),
+            progress: Notify::new(),
+            wanted: Notify::new(),
+        }
     }
 
     /// Keeps a stream open, until the task is aborted.
@@ -58,7 +63,10 @@ impl Link {
             let rpc = connection.rpc();
             let tried = rpc.address.clone();
             let (was_attached, cause) = self.attach(rpc).await;
-            if matches!(cause.code, ErrorCode::Unauthenticated | ErrorCode::PermissionDenied) {
+            if matches!(
+                cause.code,
+                ErrorCode::Unauthenticated | ErrorCode::PermissionDenied
+            ) {
                 self.fail_all(&cause);
             }
             let has_work = lock(&self.state).has_work();
@@ -88,10 +96,14 @@ impl Link {
     }
 
     /// Waits until every task submitted so far, to one session or to all, is durable or has failed.
-    pub async fn flush(&self, session: Option<SessionKey>) {
+    pub async fn flush(&self, session: Option<SessionNumber>) {
         let marks = lock(&self.state).unanswered(session);
-        self.wait_until(|state| marks.iter().all(|(lane, ticket)| state.is_answered_below(*lane, *ticket)))
-            .await;
+        self.wait_until(|state| {
+            marks
+                .iter()
+                .all(|(lane, ticket)| state.is_answered_below(*lane, *ticket))
+        })
+        .await;
     }
 
     async fn wait_until(&self, holds: impl Fn(&State) -> bool) {
@@ -104,14 +116,19 @@ impl Link {
 
     /// Runs one stream to its end. Says whether it was ever open, and why it ended.
     async fn attach(self: &Arc<Self>, rpc: Rpc) -> (bool, Error) {
-        let (link, stream) = (self.clone(), lock(&self.state).begin_stream());
+        let link = self.clone();
+        let stream = lock(&self.state).begin_stream();
         // The transport asks for a message only when it can send one, which is what forms the batches.
         let outgoing = futures_util::stream::poll_fn(move |context| {
             let mut state = lock(&link.state);
             if state.stream != stream {
                 return Poll::Ready(None);
             }
-            state.next_message(context.waker()).map(|message| Some(FromClient { message: Some(message) }))
+            state.next_message(context.waker()).map(|message| {
+                Some(FromClient {
+                    message: Some(message),
+                })
+            })
         });
         let mut incoming = match rpc.engine().attach(outgoing).await {
             Ok(reply) => reply.into_inner(),
@@ -139,7 +156,10 @@ pub struct Lane {
 
 impl Lane {
     pub(crate) fn open(link: &Arc<Link>, session: &flame_core::SessionInfo, logs: bool, sink: Sink) -> Self {
-        Self { id: lock(&link.state).open_lane(session, logs, sink), link: link.clone() }
+        Self {
+            id: lock(&link.state).open_lane(session, logs, sink),
+            link: link.clone(),
+        }
     }
 
     /// `None` if the lane is full, in which case [`Lane::room`] waits.
@@ -150,7 +170,9 @@ impl Lane {
     /// The task prefers an instance that holds these keys.
     pub fn try_submit_near(&self, input: Option<&[u8]>, affinity: &[Bytes]) -> Result<Option<Ticket>> {
         let mut ticket = None;
-        self.submit_some_near(&mut std::iter::once(input), affinity, |submitted| ticket = Some(submitted))?;
+        self.submit_some_near(&mut std::iter::once(input), affinity, |submitted| {
+            ticket = Some(submitted)
+        })?;
         Ok(ticket)
     }
 
@@ -189,7 +211,9 @@ impl Lane {
         // The transport would only wait for the lock if it were woken any sooner.
         let sender = state.take_waker_if_due();
         drop(state);
-        sender.inspect(|waker| waker.wake_by_ref());
+        if let Some(waker) = sender {
+            waker.wake();
+        }
         result
     }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::task::{Poll, Waker};
 
 use bytes::Bytes;
-use flame_core::{Error, ErrorCode, Outcome, Result, SessionInfo, SessionKey, TaskId, packed};
+use flame_core::{Error, ErrorCode, Outcome, Result, SessionInfo, SessionNumber, TaskId, packed};
 use flame_wire::native::from_client::Message;
 use flame_wire::native::{self, Cancel, ClientHello, Follow, Span, Submit, ToClient, to_client};
 use rangemap::RangeMap;
@@ -31,7 +31,7 @@ struct Batch {
 }
 
 struct LaneState {
-    session: SessionKey,
+    session: SessionNumber,
     session_id: String,
     logs: bool,
     sink: Sink,
@@ -50,7 +50,7 @@ struct LaneState {
 
 /// Which lane accepted tasks belong to. A task's id less `offset` is its ticket.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Owner {
+struct Source {
     lane: LaneId,
     offset: u64,
 }
@@ -64,8 +64,8 @@ pub struct State {
     last_number: u64,
     /// The lane of each unanswered batch.
     batch_lanes: HashMap<u64, LaneId>,
-    accepted: HashMap<SessionKey, RangeMap<TaskId, Owner>>,
-    cancelling: BTreeSet<(SessionKey, TaskId)>,
+    accepted: HashMap<SessionNumber, RangeMap<TaskId, Source>>,
+    cancelling: BTreeSet<(SessionNumber, TaskId)>,
     control: VecDeque<Message>,
     /// Lanes that may have something to send.
     due: BTreeSet<LaneId>,
@@ -78,7 +78,10 @@ pub struct State {
 
 impl State {
     pub fn new(client: u64) -> Self {
-        Self { client, ..Self::default() }
+        Self {
+            client,
+            ..Self::default()
+        }
     }
 
     pub fn has_work(&self) -> bool {
@@ -88,7 +91,7 @@ impl State {
     pub fn open_lane(&mut self, session: &SessionInfo, logs: bool, sink: Sink) -> LaneId {
         self.last_number += 1;
         let lane = LaneState {
-            session: session.key,
+            session: session.number,
             session_id: session.id.clone(),
             logs,
             sink,
@@ -103,14 +106,20 @@ impl State {
         };
         self.lanes.insert(self.last_number, lane);
         if logs {
-            self.send(Message::Follow(Follow { session: session.key.0, tasks: Vec::new(), logs }));
+            self.send(Message::Follow(Follow {
+                session: session.number.0,
+                tasks: Vec::new(),
+                logs,
+            }));
         }
         self.last_number
     }
 
     pub fn close_lane(&mut self, id: LaneId) {
-        self.lanes.entry(id).and_modify(|lane| lane.is_closed = true);
-        self.settle(id, 0);
+        if let Some(lane) = self.lanes.get_mut(&id) {
+            lane.is_closed = true;
+        }
+        self.count_finished(id, 0);
     }
 
     pub fn has_room(&self, id: LaneId) -> bool {
@@ -124,13 +133,17 @@ impl State {
     pub fn set_affinity(&mut self, id: LaneId, keys: &[Bytes]) {
         if self.lanes.get(&id).is_some_and(|lane| lane.affinity != keys) {
             self.seal(id);
-            self.lanes.entry(id).and_modify(|lane| lane.affinity = keys.into());
+            if let Some(lane) = self.lanes.get_mut(&id) {
+                lane.affinity = keys.into();
+            }
         }
     }
 
     pub fn submit(&mut self, id: LaneId, input: Option<&[u8]>) -> Result<Ticket> {
-        let lane = self.lanes.get_mut(&id).filter(|_| self.has_failed.is_none());
-        let Some(lane) = lane else { return Err(self.has_failed.clone().unwrap_or_else(client_closed)) };
+        if let Some(error) = &self.has_failed {
+            return Err(error.clone());
+        }
+        let lane = self.lanes.get_mut(&id).ok_or_else(client_closed)?;
         let ticket = lane.gathered.end;
         packed::put_payload(&mut lane.gathering, input);
         lane.gathered.end += 1;
@@ -146,11 +159,18 @@ impl State {
     }
 
     pub fn take_waker_if_due(&mut self) -> Option<Waker> {
-        self.waker.take_if(|_| !self.due.is_empty() || !self.control.is_empty())
+        let has_nothing_to_send = self.due.is_empty() && self.control.is_empty();
+        if has_nothing_to_send {
+            None
+        } else {
+            self.waker.take()
+        }
     }
 
     pub fn cancel(&mut self, id: LaneId, ticket: Ticket) {
-        let Some(lane) = self.lanes.get_mut(&id) else { return };
+        let Some(lane) = self.lanes.get_mut(&id) else {
+            return;
+        };
         if ticket >= lane.first_unanswered() {
             lane.cancel_when_accepted.insert(ticket);
             return;
@@ -164,15 +184,18 @@ impl State {
     /// The id of a ticket's task, from when it is accepted until its outcome arrives.
     pub fn task_of(&self, id: LaneId, ticket: Ticket) -> Option<TaskId> {
         let accepted = self.accepted.get(&self.lanes.get(&id)?.session)?;
-        accepted.iter().find_map(|(tasks, owner)| {
-            let task = ticket.wrapping_add(owner.offset);
-            (owner.lane == id && tasks.contains(&task)).then_some(task)
+        accepted.iter().find_map(|(tasks, source)| {
+            let task = ticket.wrapping_add(source.offset);
+            (source.lane == id && tasks.contains(&task)).then_some(task)
         })
     }
 
     /// Each lane that has unanswered tickets, with the end of them.
-    pub fn unanswered(&self, session: Option<SessionKey>) -> Vec<(LaneId, Ticket)> {
-        let lanes = self.lanes.iter().filter(|(_, lane)| session.is_none_or(|key| key == lane.session));
+    pub fn unanswered(&self, session: Option<SessionNumber>) -> Vec<(LaneId, Ticket)> {
+        let lanes = self
+            .lanes
+            .iter()
+            .filter(|(_, lane)| session.is_none_or(|number| number == lane.session));
         lanes
             .map(|(id, lane)| (*id, lane.gathered.end))
             .filter(|(id, end)| !self.is_answered_below(*id, *end))
@@ -180,13 +203,15 @@ impl State {
     }
 
     pub fn is_answered_below(&self, id: LaneId, end: Ticket) -> bool {
-        self.lanes.get(&id).is_none_or(|lane| lane.first_unanswered() >= end)
+        self.lanes
+            .get(&id)
+            .is_none_or(|lane| lane.first_unanswered() >= end)
     }
 
     /// Queues all that a manager with no memory of this client needs to hear.
     pub fn begin_stream(&mut self) -> u64 {
         self.stream += 1;
-        self.waker.take().inspect(Waker::wake_by_ref);
+        wake(&mut self.waker);
         self.control = VecDeque::from([Message::Hello(ClientHello { client: self.client })]);
         for lane in self.lanes.values().filter(|lane| lane.logs) {
             self.control.push_back(Message::Follow(Follow {
@@ -195,14 +220,26 @@ impl State {
                 logs: true,
             }));
         }
-        for (session, owners) in &self.accepted {
-            let tasks = owners.iter().map(|(tasks, _)| Span { first: tasks.start, end: tasks.end }).collect();
-            self.control.push_back(Message::Follow(Follow { session: session.0, tasks, logs: false }));
+        for (session, sources) in &self.accepted {
+            let tasks = sources
+                .iter()
+                .map(|(tasks, _)| Span {
+                    first: tasks.start,
+                    end: tasks.end,
+                })
+                .collect();
+            self.control.push_back(Message::Follow(Follow {
+                session: session.0,
+                tasks,
+                logs: false,
+            }));
         }
-        let cancels = self
-            .cancelling
-            .iter()
-            .map(|(session, task)| Message::Cancel(Cancel { session: session.0, task: *task }));
+        let cancels = self.cancelling.iter().map(|(session, task)| {
+            Message::Cancel(Cancel {
+                session: session.0,
+                task: *task,
+            })
+        });
         self.control.extend(cancels);
         self.due = self.lanes.keys().copied().collect();
         self.stream
@@ -214,11 +251,18 @@ impl State {
         }
         while let Some(&id) = self.due.first() {
             // A part-filled batch goes only when nothing is unanswered, so one forms during each commit.
-            if self.lanes.get(&id).is_some_and(|lane| lane.batches.is_empty() && !lane.gathered.is_empty()) {
+            if self
+                .lanes
+                .get(&id)
+                .is_some_and(|lane| lane.batches.is_empty() && !lane.gathered.is_empty())
+            {
                 self.seal(id);
             }
             if let Some(lane) = self.lanes.get_mut(&id)
-                && let Some(batch) = lane.batches.iter_mut().find(|batch| batch.sent_on != Some(self.stream))
+                && let Some(batch) = lane
+                    .batches
+                    .iter_mut()
+                    .find(|batch| batch.sent_on != Some(self.stream))
             {
                 let resent_after = batch.sent_on.replace(self.stream).map(|_| lane.last_task);
                 let packed = batch.packed.clone();
@@ -238,7 +282,7 @@ impl State {
 
     /// Says whether a batch was answered.
     pub fn receive(&mut self, ToClient { session, message }: ToClient) -> bool {
-        let session = SessionKey(session);
+        let session = SessionNumber(session);
         match message {
             Some(to_client::Message::Accepted(accepted)) => {
                 return self.answer(accepted.batch, Ok(accepted.first));
@@ -248,16 +292,22 @@ impl State {
             }
             Some(to_client::Message::Outcomes(run)) => self.finish(session, run),
             Some(to_client::Message::Partial(mut partial)) => {
-                let owner = self.accepted.get(&session).and_then(|owners| owners.get(&partial.task));
-                if let Some((lane, owner)) =
-                    owner.and_then(|owner| Some((self.lanes.get_mut(&owner.lane)?, owner)))
+                let source = self
+                    .accepted
+                    .get(&session)
+                    .and_then(|sources| sources.get(&partial.task));
+                if let Some((lane, source)) =
+                    source.and_then(|source| Some((self.lanes.get_mut(&source.lane)?, source)))
                 {
-                    partial.task = partial.task.wrapping_sub(owner.offset);
+                    partial.task = partial.task.wrapping_sub(source.offset);
                     (lane.sink)(Delivery::Partial(partial));
                 }
             }
             Some(to_client::Message::Log(log)) => {
-                if let Some(lane) = self.lanes.values_mut().find(|lane| lane.logs && lane.session == session)
+                if let Some(lane) = self
+                    .lanes
+                    .values_mut()
+                    .find(|lane| lane.logs && lane.session == session)
                 {
                     (lane.sink)(Delivery::Log(log.into_chunk(&lane.session_id)));
                 }
@@ -271,7 +321,7 @@ impl State {
 
     /// With `Cancelled`, the client is gone and nothing more can be submitted.
     pub fn fail_all(&mut self, error: &Error) {
-        self.has_failed = Some(error.clone()).filter(|error| error.code == ErrorCode::Cancelled);
+        self.has_failed = (error.code == ErrorCode::Cancelled).then(|| error.clone());
         for id in self.lanes.keys().copied().collect::<Vec<_>>() {
             self.seal(id);
         }
@@ -285,19 +335,25 @@ impl State {
 
     fn send(&mut self, message: Message) {
         self.control.push_back(message);
-        self.waker.take().inspect(Waker::wake_by_ref);
+        wake(&mut self.waker);
     }
 
-    fn cancel_task(&mut self, session: SessionKey, task: TaskId) {
+    fn cancel_task(&mut self, session: SessionNumber, task: TaskId) {
         if self.cancelling.insert((session, task)) {
-            self.send(Message::Cancel(Cancel { session: session.0, task }));
+            self.send(Message::Cancel(Cancel {
+                session: session.0,
+                task,
+            }));
         }
     }
 
     fn seal(&mut self, id: LaneId) {
-        let Some(lane) = self.lanes.get_mut(&id).filter(|lane| !lane.gathered.is_empty()) else { return };
+        let Some(lane) = self.lanes.get_mut(&id).filter(|lane| !lane.gathered.is_empty()) else {
+            return;
+        };
         self.last_number += 1;
-        let (tickets, packed) = (lane.gathered.clone(), std::mem::take(&mut lane.gathering).into());
+        let tickets = lane.gathered.clone();
+        let packed = std::mem::take(&mut lane.gathering).into();
         lane.gathered.start = lane.gathered.end;
         lane.batches.push_back(Batch {
             number: self.last_number,
@@ -311,24 +367,40 @@ impl State {
     }
 
     fn answer(&mut self, number: u64, first: Result<TaskId>) -> bool {
-        let Some(id) = self.batch_lanes.remove(&number) else { return false };
-        let Some(lane) = self.lanes.get_mut(&id) else { return false };
+        let Some(id) = self.batch_lanes.remove(&number) else {
+            return false;
+        };
+        let Some(lane) = self.lanes.get_mut(&id) else {
+            return false;
+        };
         let at = lane.batches.iter().position(|batch| batch.number == number);
-        let Some(Batch { tickets, .. }) = at.and_then(|at| lane.batches.remove(at)) else { return false };
-        let (session, count) = (lane.session, tickets.end - tickets.start);
-        let to_cancel: Vec<_> = lane.cancel_when_accepted.extract_if(tickets.clone(), |_| true).collect();
+        let Some(Batch { tickets, .. }) = at.and_then(|at| lane.batches.remove(at)) else {
+            return false;
+        };
+        let session = lane.session;
+        let count = tickets.end - tickets.start;
+        let to_cancel: Vec<_> = lane
+            .cancel_when_accepted
+            .extract_if(tickets.clone(), |_| true)
+            .collect();
         if lane.batches.is_empty() && !lane.gathered.is_empty() {
             self.due.insert(id);
-            self.waker.take().inspect(Waker::wake_by_ref);
+            wake(&mut self.waker);
         }
         match first {
             Ok(first) => {
-                let owner = Owner { lane: id, offset: first.wrapping_sub(tickets.start) };
+                let source = Source {
+                    lane: id,
+                    offset: first.wrapping_sub(tickets.start),
+                };
                 lane.last_task = first + count - 1;
-                self.accepted.entry(session).or_default().insert(first..first + count, owner);
-                to_cancel
-                    .into_iter()
-                    .for_each(|ticket| self.cancel_task(session, ticket.wrapping_add(owner.offset)));
+                self.accepted
+                    .entry(session)
+                    .or_default()
+                    .insert(first..first + count, source);
+                for ticket in to_cancel {
+                    self.cancel_task(session, ticket.wrapping_add(source.offset));
+                }
             }
             Err(error) => self.deliver(id, count, Delivery::Failed(tickets, error)),
         }
@@ -336,49 +408,80 @@ impl State {
     }
 
     /// Outcomes that were delivered before are no longer in `accepted`, so a repeat is dropped here.
-    fn finish(&mut self, session: SessionKey, run: native::Run) {
+    fn finish(&mut self, session: SessionNumber, run: native::Run) {
         let run = match run.unpack::<Outcome>() {
             Ok(run) => run,
             Err(error) => return self.fail_accepted(session, &error),
         };
-        let Some(owners) = self.accepted.get_mut(&session).filter(|_| !run.items.is_empty()) else { return };
+        if run.items.is_empty() {
+            return;
+        }
+        let Some(sources) = self.accepted.get_mut(&session) else {
+            return;
+        };
         let all = run.first..run.end();
-        let parts: Vec<_> = owners
+        let parts: Vec<_> = sources
             .overlapping(&all)
-            .map(|(tasks, owner)| (tasks.start.max(all.start)..tasks.end.min(all.end), *owner))
+            .map(|(tasks, source)| (tasks.start.max(all.start)..tasks.end.min(all.end), *source))
             .collect();
-        owners.remove(all.clone());
-        if owners.is_empty() {
+        sources.remove(all.clone());
+        if sources.is_empty() {
             self.accepted.remove(&session);
         }
-        self.cancelling.extract_if((session, all.start)..(session, all.end), |_| true).for_each(drop);
-        let (mut outcomes, mut next) = (run.items.into_iter(), all.start);
-        for (tasks, owner) in parts {
+        while let Some(&ended) = self
+            .cancelling
+            .range((session, all.start)..(session, all.end))
+            .next()
+        {
+            self.cancelling.remove(&ended);
+        }
+        let mut outcomes = run.items.into_iter();
+        let mut next = all.start;
+        for (tasks, source) in parts {
             let count = tasks.end - tasks.start;
-            let part = outcomes.by_ref().skip((tasks.start - next) as usize).take(count as usize).collect();
+            let part = outcomes
+                .by_ref()
+                .skip((tasks.start - next) as usize)
+                .take(count as usize)
+                .collect();
             next = tasks.end;
-            self.deliver(owner.lane, count, Delivery::Outcomes(tasks.start.wrapping_sub(owner.offset), part));
+            self.deliver(
+                source.lane,
+                count,
+                Delivery::Outcomes(tasks.start.wrapping_sub(source.offset), part),
+            );
         }
     }
 
-    fn fail_accepted(&mut self, session: SessionKey, error: &Error) {
+    fn fail_accepted(&mut self, session: SessionNumber, error: &Error) {
         self.cancelling.retain(|(other, _)| *other != session);
-        for (tasks, owner) in self.accepted.remove(&session).into_iter().flatten() {
-            let tickets = tasks.start.wrapping_sub(owner.offset)..tasks.end.wrapping_sub(owner.offset);
-            self.deliver(owner.lane, tasks.end - tasks.start, Delivery::Failed(tickets, error.clone()));
+        for (tasks, source) in self.accepted.remove(&session).into_iter().flatten() {
+            let tickets = tasks.start.wrapping_sub(source.offset)..tasks.end.wrapping_sub(source.offset);
+            self.deliver(
+                source.lane,
+                tasks.end - tasks.start,
+                Delivery::Failed(tickets, error.clone()),
+            );
         }
     }
 
     /// The CPU is taken back first, so that the waiting task does not carry on without it.
     fn deliver(&mut self, id: LaneId, count: u64, delivery: Delivery) {
         self.unfinished -= count;
-        self.lending.take_if(|_| self.unfinished == 0);
-        self.lanes.entry(id).and_modify(|lane| (lane.sink)(delivery));
-        self.settle(id, count);
+        if self.unfinished == 0 {
+            self.lending = None;
+        }
+        if let Some(lane) = self.lanes.get_mut(&id) {
+            (lane.sink)(delivery);
+        }
+        self.count_finished(id, count);
     }
 
-    fn settle(&mut self, id: LaneId, finished: u64) {
-        let Some(lane) = self.lanes.get_mut(&id) else { return };
+    /// A closed lane goes with its last unfinished task.
+    fn count_finished(&mut self, id: LaneId, finished: u64) {
+        let Some(lane) = self.lanes.get_mut(&id) else {
+            return;
+        };
         lane.unfinished -= finished;
         if lane.is_closed && lane.unfinished == 0 {
             self.lanes.remove(&id);
@@ -388,7 +491,16 @@ impl State {
 
 impl LaneState {
     fn first_unanswered(&self) -> Ticket {
-        self.batches.front().map_or(self.gathered.start, |batch| batch.tickets.start)
+        self.batches
+            .front()
+            .map_or(self.gathered.start, |batch| batch.tickets.start)
+    }
+}
+
+/// Tells the transport, if it is waiting, that there is something to send.
+fn wake(transport: &mut Option<Waker>) {
+    if let Some(waker) = transport.take() {
+        waker.wake();
     }
 }
 
@@ -403,9 +515,17 @@ mod tests {
     use super::*;
 
     fn lane() -> (State, LaneId, mpsc::Receiver<Delivery>) {
-        let (mut state, (sender, deliveries)) = (State::new(7), mpsc::channel());
-        let session = SessionInfo { key: SessionKey(1), ..Default::default() };
-        let id = state.open_lane(&session, false, Box::new(move |delivery| drop(sender.send(delivery))));
+        let mut state = State::new(7);
+        let (sender, deliveries) = mpsc::channel();
+        let session = SessionInfo {
+            number: SessionNumber(1),
+            ..Default::default()
+        };
+        let id = state.open_lane(
+            &session,
+            false,
+            Box::new(move |delivery| drop(sender.send(delivery))),
+        );
         state.begin_stream();
         assert!(matches!(sent(&mut state)[..], [Message::Hello(_)]));
         (state, id, deliveries)
@@ -413,18 +533,33 @@ mod tests {
 
     fn sent(state: &mut State) -> Vec<Message> {
         std::iter::from_fn(|| {
-            if let Poll::Ready(message) = state.next_message(Waker::noop()) { Some(message) } else { None }
+            if let Poll::Ready(message) = state.next_message(Waker::noop()) {
+                Some(message)
+            } else {
+                None
+            }
         })
         .collect()
     }
 
     fn hear(state: &mut State, message: to_client::Message) {
-        state.receive(ToClient { session: 1, message: Some(message) });
+        state.receive(ToClient {
+            session: 1,
+            message: Some(message),
+        });
     }
 
     fn accept(state: &mut State, message: &Message, first: TaskId) {
-        let Message::Submit(submit) = message else { panic!("{message:?}") };
-        hear(state, to_client::Message::Accepted(native::Accepted { batch: submit.batch, first }));
+        let Message::Submit(submit) = message else {
+            panic!("{message:?}")
+        };
+        hear(
+            state,
+            to_client::Message::Accepted(native::Accepted {
+                batch: submit.batch,
+                first,
+            }),
+        );
     }
 
     #[test]
@@ -456,16 +591,28 @@ mod tests {
 
         state.begin_stream();
         let again = sent(&mut state);
-        let [Message::Hello(_), Message::Follow(follow), Message::Cancel(_), Message::Submit(submit)] =
-            &again[..]
+        let [
+            Message::Hello(_),
+            Message::Follow(follow),
+            Message::Cancel(_),
+            Message::Submit(submit),
+        ] = &again[..]
         else {
             panic!("{again:?}")
         };
-        assert_eq!((&follow.tasks[..], submit.resent_after), (&[Span { first: 10, end: 11 }][..], Some(10)));
+        assert_eq!(
+            (&follow.tasks[..], submit.resent_after),
+            (&[Span { first: 10, end: 11 }][..], Some(10))
+        );
         accept(&mut state, &again[3], 12);
-        let outcomes: Vec<_> = ["a", "not ours", "b"].map(|text| Outcome::success(Some(text.into()))).into();
+        let outcomes: Vec<_> = ["a", "not ours", "b"]
+            .map(|text| Outcome::success(Some(text.into())))
+            .into();
         for _ in 0..2 {
-            hear(&mut state, to_client::Message::Outcomes(native::Run::pack(10, &outcomes)));
+            hear(
+                &mut state,
+                to_client::Message::Outcomes(native::Run::pack(10, &outcomes)),
+            );
         }
         let delivered: Vec<_> = deliveries.try_iter().collect();
         let [Delivery::Outcomes(0, a), Delivery::Outcomes(1, b)] = &delivered[..] else {
@@ -478,8 +625,9 @@ mod tests {
     #[test]
     fn an_unanswered_producer_is_stopped() {
         let (mut state, id, _deliveries) = lane();
-        let submitted =
-            std::iter::from_fn(|| state.has_room(id).then(|| state.submit(id, None))).take(100_000).count();
+        let submitted = std::iter::from_fn(|| state.has_room(id).then(|| state.submit(id, None)))
+            .take(100_000)
+            .count();
         assert_eq!(submitted as u64, BATCH_TASKS * (WINDOW as u64 + 1));
     }
 }

@@ -14,7 +14,7 @@ use flame_wire::frame::{self, SOCKET_VARIABLE, TaskResult};
 use flame_wire::native::{self, Empty, FromInstance, ToInstance, from_instance, to_instance};
 
 use super::SessionContext;
-use crate::lock;
+use flame_wire::lock;
 
 const READ_SIZE: usize = 64 << 10;
 /// Larger results go over the socket, where a system call no longer matters.
@@ -60,9 +60,10 @@ struct Writing {
 
 impl Channel {
     pub fn connect() -> Result<Self> {
-        let path = flame_wire::home::variable(SOCKET_VARIABLE).ok_or_else(|| {
+        let path = flame_config::home::variable(SOCKET_VARIABLE).ok_or_else(|| {
             ErrorCode::InvalidConfig.error(format!(
-                "{SOCKET_VARIABLE} is not set: a service is started by a Flame worker, after `flmctl register` or `flmctl deploy`"
+                "{SOCKET_VARIABLE} is not set: a service is started by a Flame worker, after `flmctl \
+                 register` or `flmctl deploy`"
             ))
         })?;
         let connect = || {
@@ -78,7 +79,11 @@ impl Channel {
             yields: HashMap::new(),
             has_advertised: false,
         };
-        let writer = Arc::new(Writer { socket, board, state: Mutex::new(state) });
+        let writer = Arc::new(Writer {
+            socket,
+            board,
+            state: Mutex::new(state),
+        });
         super::lending::register(writer.clone());
         let reader = Reader {
             buffer: BytesMut::new(),
@@ -86,7 +91,10 @@ impl Channel {
             work: VecDeque::new(),
             is_closed: false,
         };
-        Ok(Self { reader: Mutex::new(reader), writer })
+        Ok(Self {
+            reader: Mutex::new(reader),
+            writer,
+        })
     }
 
     /// Never blocks. After `None`, call [`Channel::wait`].
@@ -98,7 +106,8 @@ impl Channel {
                     reader.work.pop_front();
                     continue;
                 };
-                (*turn, *id) = (*turn + 1, *id + 1);
+                *turn += 1;
+                *id += 1;
                 if self.writer.board.claim(*turn - 1) {
                     lock(&self.writer.state).last_start = Instant::now();
                     return Some(Request::Task(*id - 1, input));
@@ -110,7 +119,9 @@ impl Channel {
                     return Some(Request::Enter(context(enter)));
                 }
                 Ok(Some(Some(to_instance::Message::Work(work)))) => {
-                    reader.work.extend(work.run.map(|run| (work.first_turn, run.first, run.packed)));
+                    reader
+                        .work
+                        .extend(work.run.map(|run| (work.first_turn, run.first, run.packed)));
                 }
                 Ok(Some(Some(to_instance::Message::Interrupt(task)))) => {
                     return Some(Request::Interrupt(task));
@@ -145,12 +156,15 @@ impl Channel {
 
     pub fn entered(&self, error: Option<String>) {
         let error = error.as_deref().map(|text| clipped(text).to_owned());
-        self.writer
-            .send(&lock(&self.writer.state), from_instance::Message::Entered(native::Entered { error }));
+        self.writer.send(
+            &lock(&self.writer.state),
+            from_instance::Message::Entered(native::Entered { error }),
+        );
     }
 
     pub fn left(&self) {
-        self.writer.send(&lock(&self.writer.state), from_instance::Message::Left(Empty {}));
+        self.writer
+            .send(&lock(&self.writer.state), from_instance::Message::Left(Empty {}));
     }
 
     pub fn partial(&self, task: TaskId, data: &[u8]) -> Result<()> {
@@ -167,8 +181,12 @@ impl Channel {
     }
 
     pub fn advertise(&self, publish: &[&[u8]], retract: &[&[u8]]) -> Result<()> {
-        let [publish, retract] = [publish, retract]
-            .map(|keys| keys.iter().copied().map(Bytes::copy_from_slice).collect::<Vec<_>>());
+        let [publish, retract] = [publish, retract].map(|keys| {
+            keys.iter()
+                .copied()
+                .map(Bytes::copy_from_slice)
+                .collect::<Vec<_>>()
+        });
         flame_core::check_affinity(&publish).and(flame_core::check_affinity(&retract))?;
         let mut state = lock(&self.writer.state);
         state.has_advertised = true;
@@ -194,7 +212,7 @@ impl Channel {
             !std::mem::take(&mut state.has_advertised) && !has_yielded && state.scratch.len() <= MAX_ON_BOARD;
         match fits.then(|| self.writer.board.post(&state.scratch)).flatten() {
             Some(false) => {}
-            Some(true) => self.writer.send(&state, from_instance::Message::Bell(Empty {})),
+            Some(true) => self.writer.send(&state, from_instance::Message::Wakeup(Empty {})),
             None => {
                 let results = std::mem::take(&mut state.scratch).into();
                 self.writer.send(&state, from_instance::Message::Results(results));
@@ -208,9 +226,12 @@ impl Writer {
         self.send(&lock(&self.state), from_instance::Message::Waiting(waiting));
     }
 
-    /// Takes the locked state as proof that no other thread is writing. If the worker is gone, the reader finds out.
+    /// Takes the locked state as proof that no other thread is writing. If the worker is gone, the reader
+    /// finds out.
     fn send(&self, _: &Writing, message: from_instance::Message) {
-        let _ = (&self.socket).write_all(&frame::encode(&FromInstance { message: Some(message) }));
+        let _ = (&self.socket).write_all(&frame::encode(&FromInstance {
+            message: Some(message),
+        }));
     }
 }
 

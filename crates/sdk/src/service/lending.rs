@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::channel::Writer;
-use crate::lock;
+use flame_wire::lock;
 
 /// The process that is an instance. A child that it forks is not, and must keep off the lock below.
 static INSTANCE_PID: AtomicU32 = AtomicU32::new(0);
@@ -25,9 +25,13 @@ fn change(by: isize) -> bool {
         return false;
     }
     let (count, writer) = &mut *lock(&LENDERS);
-    let before = std::mem::replace(count, count.saturating_add_signed(by));
-    if let Some(writer) = writer.as_ref().filter(|_| (before > 0) != (*count > 0)) {
-        writer.waiting(*count > 0);
+    let was_waiting = *count > 0;
+    *count = count.saturating_add_signed(by);
+    let is_waiting = *count > 0;
+    if is_waiting != was_waiting
+        && let Some(writer) = writer
+    {
+        writer.waiting(is_waiting);
     }
     true
 }

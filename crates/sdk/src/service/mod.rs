@@ -83,7 +83,7 @@ pub trait Service {
 
 /// Whether a worker started this process, so that one program can be both client and service.
 pub fn is_instance() -> bool {
-    flame_wire::home::variable(flame_wire::frame::SOCKET_VARIABLE).is_some()
+    flame_config::home::variable(flame_wire::frame::SOCKET_VARIABLE).is_some()
 }
 
 /// Serves a function whose input and output are JSON, until the session ends.
@@ -96,7 +96,9 @@ pub fn serve<I: DeserializeOwned, O: Serialize>(
             self.0(task.input())
         }
     }
-    run(Function(|input: Option<&[u8]>| Ok(json::encode(&function(json::decode(input)?)?)?)))
+    run(Function(|input: Option<&[u8]>| {
+        Ok(json::encode(&function(json::decode(input)?)?)?)
+    }))
 }
 
 /// Serves until the session ends.
@@ -107,7 +109,13 @@ pub fn run(mut service: impl Service) -> Result<()> {
             None => channel.wait(),
             Some(Request::Enter(session)) => channel.entered(guarded(|| service.enter(&session)).err()),
             Some(Request::Task(id, input)) => {
-                match guarded(|| service.invoke(&TaskContext { id, input, channel: &channel })) {
+                match guarded(|| {
+                    service.invoke(&TaskContext {
+                        id,
+                        input,
+                        channel: &channel,
+                    })
+                }) {
                     Ok(output) => channel.finish(id, output.as_deref(), None),
                     Err(message) => channel.finish(id, None, Some(&message)),
                 }
@@ -126,8 +134,10 @@ fn guarded<T>(call: impl FnOnce() -> Result<T, Failure>) -> Result<T, String> {
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(result) => result.map_err(|error| error.to_string()),
         Err(panic) => {
-            let text =
-                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            let text = panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or(panic.downcast_ref::<&str>().copied());
             Err(format!("the service panicked: {}", text.unwrap_or("no message")))
         }
     }

@@ -8,16 +8,16 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
+use flame_config::home::{home, variable};
 use flame_sdk::Payload;
 use flame_sdk::service::{Failure, Service as NativeService, SessionContext, TaskContext};
-use flame_wire::home::{home, variable};
 use sha2::{Digest, Sha256};
 use wasmtime::component::{Component, Linker, ResourceTable};
 use wasmtime::{Config, Engine, ResourceLimiter, Store};
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 
 use self::stderr::Stderr;
-use crate::{failure, watched};
+use crate::task::{failure, watched};
 
 wasmtime::component::bindgen!({ path: "../../proto/wit", world: "service" });
 
@@ -37,7 +37,10 @@ struct State {
 
 impl WasiView for State {
     fn ctx(&mut self) -> WasiCtxView<'_> {
-        WasiCtxView { ctx: &mut self.wasi, table: &mut self.table }
+        WasiCtxView {
+            ctx: &mut self.wasi,
+            table: &mut self.table,
+        }
     }
 }
 
@@ -79,8 +82,12 @@ fn plain(error: wasmtime::Error) -> anyhow::Error {
 impl Wasm {
     pub fn new(command: &[OsString], memory: u64, variables: Vec<String>, is_lease: bool) -> Result<Self> {
         let package = PathBuf::from(variable("FLAME_APP_DIR").unwrap_or_default());
-        let places = [package.join(&command[0]), package.join("bin").join(&command[0])];
-        let path = places.iter().find(|path| path.is_file()).unwrap_or(&places[0]).clone();
+        let candidates = [package.join(&command[0]), package.join("bin").join(&command[0])];
+        let path = candidates
+            .iter()
+            .find(|path| path.is_file())
+            .unwrap_or(&candidates[0])
+            .clone();
         let engine = Engine::new(Config::new().epoch_interruption(true)).map_err(plain)?;
         let arguments = command.iter().map(|word| word.to_string_lossy().into()).collect();
         Ok(Self {
@@ -100,12 +107,20 @@ impl Wasm {
         let component = compiled(&self.engine, &std::fs::read(&self.path)?)?;
         let mut linker = Linker::new(&self.engine);
         wasmtime_wasi::p2::add_to_linker_sync(&mut linker).map_err(plain)?;
-        linker.instantiate_pre(&component).and_then(ServicePre::new).map_err(plain)
+        linker
+            .instantiate_pre(&component)
+            .and_then(ServicePre::new)
+            .map_err(plain)
     }
 
     fn instantiate(&self) -> Result<Live> {
-        let (mut wasi, stderr) = (WasiCtx::builder(), Stderr::default());
-        wasi.args(&self.arguments).inherit_stdout().stderr(stderr.clone()).allow_tcp(false).allow_udp(false);
+        let mut wasi = WasiCtx::builder();
+        let stderr = Stderr::default();
+        wasi.args(&self.arguments)
+            .inherit_stdout()
+            .stderr(stderr.clone())
+            .allow_tcp(false)
+            .allow_udp(false);
         wasi.envs(
             &self
                 .variables
@@ -135,18 +150,33 @@ impl Wasm {
         });
         let (verdict, exports) = entered.map_err(|trap| self.explain(&trap, &store, &stderr))?;
         verdict.map_err(|refusal| anyhow!(refusal))?;
-        Ok(Live { store, exports, stderr })
+        Ok(Live {
+            store,
+            exports,
+            stderr,
+        })
     }
 
     fn explain(&self, trap: &wasmtime::Error, store: &Store<State>, stderr: &Stderr) -> anyhow::Error {
-        let limit =
-            format!("ran out of memory at its limit of {}, and ", flame_core::format_size(self.memory));
-        let limit = if store.data().was_refused_memory { &limit } else { "" };
-        anyhow!("the component {limit}trapped: {}{}", trap.root_cause(), stderr.last_words())
+        let limit = format!(
+            "ran out of memory at its limit of {}, and ",
+            flame_core::format_size(self.memory)
+        );
+        let limit = if store.data().was_refused_memory {
+            &limit
+        } else {
+            ""
+        };
+        anyhow!(
+            "the component {limit}trapped: {}{}",
+            trap.root_cause(),
+            stderr.last_words()
+        )
     }
 
     fn call(&mut self, task: &TaskContext<'_>) -> Result<Option<Vec<u8>>> {
-        let (engine, mut since) = (self.engine.clone(), None);
+        let engine = self.engine.clone();
+        let mut since = None;
         let stop = move || {
             engine.increment_epoch();
             if since.get_or_insert_with(Instant::now).elapsed() > STOP_LIMIT {
@@ -169,19 +199,25 @@ impl Wasm {
     }
 }
 
-/// Compiling takes seconds, so instances take turns and all but the first find the result. In a sandbox
+/// Compiling takes seconds, so instances go one at a time and all but the first find the result. In a sandbox
 /// there is nowhere to keep it.
 fn compiled(engine: &Engine, bytes: &[u8]) -> Result<Component> {
-    let (directory, mut settings) = (home().join("data/wasm"), DefaultHasher::new());
+    let directory = home().join("data/wasm");
+    let mut settings = DefaultHasher::new();
     engine.precompile_compatibility_hash().hash(&mut settings);
-    let path = directory.join(format!("{}-{:x}", hex::encode(Sha256::digest(bytes)), settings.finish()));
-    let turn = flame_wire::home::create_private(&directory)
+    let path = directory.join(format!(
+        "{}-{:x}",
+        hex::encode(Sha256::digest(bytes)),
+        settings.finish()
+    ));
+    let lock_file = flame_config::home::create_private(&directory)
         .ok()
         .and_then(|()| std::fs::File::create(path.with_extension("lock")).ok());
-    let Some(_turn) = turn.filter(|turn| turn.lock().is_ok()) else {
+    let Some(_locked) = lock_file.filter(|lock_file| lock_file.lock().is_ok()) else {
         return Component::new(engine, bytes).map_err(plain);
     };
-    // SAFETY: only this function writes there, whole files at a time, in a directory that is the worker's alone.
+    // SAFETY: only this function writes there, whole files at a time, in a directory that is the worker's
+    // alone.
     if let Ok(component) = unsafe { Component::deserialize_file(engine, &path) } {
         return Ok(component);
     }
@@ -198,12 +234,21 @@ fn keep(component: &Component, directory: &Path, path: &Path) -> Result<()> {
     draft.as_file().sync_data()?;
     draft.persist(path)?;
     let dated = |entry: std::fs::DirEntry| {
-        Some((std::cmp::Reverse(entry.metadata().ok()?.modified().ok()?), entry.path()))
+        Some((
+            std::cmp::Reverse(entry.metadata().ok()?.modified().ok()?),
+            entry.path(),
+        ))
     };
-    let mut files: Vec<_> = std::fs::read_dir(directory)?.flatten().filter_map(dated).collect();
+    let mut files: Vec<_> = std::fs::read_dir(directory)?
+        .flatten()
+        .filter_map(dated)
+        .collect();
     files.sort();
     // Each has a lock file beside it.
-    Ok(files.iter().skip(2 * MAX_COMPILED).try_for_each(|(_, old)| std::fs::remove_file(old))?)
+    for (_, old) in files.iter().skip(2 * MAX_COMPILED) {
+        std::fs::remove_file(old)?;
+    }
+    Ok(())
 }
 
 impl NativeService for Wasm {
@@ -223,7 +268,10 @@ impl NativeService for Wasm {
     }
 
     fn leave(&mut self) {
-        if let Some(Live { mut store, exports, .. }) = self.live.take() {
+        if let Some(Live {
+            mut store, exports, ..
+        }) = self.live.take()
+        {
             store.set_epoch_deadline(1);
             let _ = exports.call_leave(&mut store);
         }

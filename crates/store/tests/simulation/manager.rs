@@ -1,7 +1,10 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use flame_core::*;
+use flame_core::{
+    Cluster, InstanceId, Millis, NodeName, Order, Origin, Outcome, Payload, Record, Result, SessionInfo,
+    SessionNumber, Settings, TaskId, TenantPolicy,
+};
 use flame_store::{Limits, Store, open_sqlite};
 
 /// A core and its store. What is not yet committed is lost in a crash.
@@ -10,13 +13,16 @@ pub struct Manager {
     store: Box<dyn Store>,
     uncommitted: Vec<Record>,
     /// What clients have been told, which must stay true whatever happens later.
-    pub accepted: BTreeMap<(SessionKey, TaskId), Payload>,
-    pub outcomes: BTreeMap<(SessionKey, TaskId), Outcome>,
-    pub sessions: BTreeMap<SessionKey, SessionInfo>,
+    pub accepted: BTreeMap<(SessionNumber, TaskId), Payload>,
+    pub outcomes: BTreeMap<(SessionNumber, TaskId), Outcome>,
+    pub sessions: BTreeMap<SessionNumber, SessionInfo>,
 }
 
 pub fn settings() -> Settings {
-    let quota = TenantPolicy { quota: "cpu=2,mem=8g,gpu=1".parse().ok(), ..Default::default() };
+    let quota = TenantPolicy {
+        quota: "cpu=2,mem=8g,gpu=1".parse().ok(),
+        ..Default::default()
+    };
     Settings {
         tenants: [("b".into(), quota)].into(),
         node_grace: 2000,
@@ -29,11 +35,18 @@ impl Manager {
     pub fn new() -> Self {
         let store = open_sqlite(None, Limits { max_logs: 0 }).unwrap();
         let (accepted, outcomes, sessions) = Default::default();
-        Self { core: Cluster::new(settings()), store, uncommitted: Vec::new(), accepted, outcomes, sessions }
+        Self {
+            core: Cluster::new(settings()),
+            store,
+            uncommitted: Vec::new(),
+            accepted,
+            outcomes,
+            sessions,
+        }
     }
 
     /// Ends an event: schedules, checks the invariants, and returns the orders.
-    pub fn turn(&mut self, now: Millis) -> Vec<(NodeName, InstanceId, Order)> {
+    pub fn step(&mut self, now: Millis) -> Vec<(NodeName, InstanceId, Order)> {
         self.core.schedule(now);
         self.core.check_invariants();
         let effects = self.core.take_effects();
@@ -57,7 +70,9 @@ impl Manager {
                         );
                     }
                 }
-                Record::Finished { session, outcomes, .. } => {
+                Record::Finished {
+                    session, outcomes, ..
+                } => {
                     for (task, outcome) in outcomes.into_tasks() {
                         assert!(
                             self.outcomes.insert((session, task), outcome).is_none(),
@@ -65,7 +80,7 @@ impl Manager {
                         );
                     }
                 }
-                Record::Session(info) => drop(self.sessions.insert(info.key, *info)),
+                Record::Session(info) => drop(self.sessions.insert(info.number, *info)),
                 _ => {}
             }
         }
@@ -84,7 +99,7 @@ impl Manager {
     pub fn submit(
         &mut self,
         now: Millis,
-        session: SessionKey,
+        session: SessionNumber,
         inputs: &[Payload],
         origin: Origin,
     ) -> Result<()> {
@@ -99,21 +114,21 @@ impl Manager {
         self.core = Cluster::recover(now, settings(), self.store.snapshot().unwrap());
     }
 
-    pub fn find_batch(&mut self, session: SessionKey, origin: Origin) -> Option<Range<TaskId>> {
+    pub fn find_batch(&mut self, session: SessionNumber, origin: Origin) -> Option<Range<TaskId>> {
         self.store.find_batch(session, origin, 0).unwrap()
     }
 
     /// The store reads back exactly what clients were told.
     pub fn check_store(&mut self) {
         let store = &mut self.store;
-        for (key, info) in &self.sessions {
+        for (number, info) in &self.sessions {
             let mut next = 1;
-            while let tasks = store.tasks(*key, next..TaskId::MAX).unwrap()
+            while let tasks = store.tasks(*number, next..TaskId::MAX).unwrap()
                 && !tasks.is_empty()
             {
                 for task in tasks {
-                    assert_eq!((task.id, &task.input), (next, &self.accepted[&(*key, next)]));
-                    assert_eq!(task.ended.unwrap().1, self.outcomes[&(*key, next)]);
+                    assert_eq!((task.id, &task.input), (next, &self.accepted[&(*number, next)]));
+                    assert_eq!(task.ended.unwrap().1, self.outcomes[&(*number, next)]);
                     next += 1;
                 }
             }

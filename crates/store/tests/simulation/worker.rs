@@ -1,7 +1,10 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
-use flame_core::*;
+use flame_core::{
+    ExistingInstance, Exit, InstanceId, InstanceReport, Millis, NodeSpec, Order, Outcome, Payload, Run,
+    SessionInfo, SessionNumber, Status, TaskId,
+};
 
 pub type Report = Vec<(InstanceId, InstanceReport)>;
 
@@ -58,7 +61,9 @@ impl Worker {
     }
 
     pub fn disconnect(&mut self) {
-        (self.is_connected, self.is_awaiting_ack, self.outbox) = (false, false, None);
+        self.is_connected = false;
+        self.is_awaiting_ack = false;
+        self.outbox = None;
         self.inbox.clear();
         for instance in self.instances.values_mut() {
             let again = instance.tasks();
@@ -72,22 +77,26 @@ impl Worker {
         }
     }
 
-    pub fn hello(&mut self) -> Vec<HeldInstance> {
+    pub fn hello(&mut self) -> Vec<ExistingInstance> {
         self.is_connected = true;
-        let held = self.instances.iter_mut().map(|(id, instance)| {
+        let existing = self.instances.iter_mut().map(|(id, instance)| {
             instance.has_news = true;
             let is_alive = instance.draft.exit.is_none();
-            HeldInstance {
+            ExistingInstance {
                 id: *id,
-                session: instance.session.key,
+                session: instance.session.number,
                 session_id: instance.session.id.clone(),
                 reserved: is_alive.then(|| instance.session.spec.resources.unwrap_or_default()),
-                gpus: if is_alive { instance.gpus.clone() } else { Vec::new() },
+                gpus: if is_alive {
+                    instance.gpus.clone()
+                } else {
+                    Vec::new()
+                },
                 tasks: instance.tasks(),
                 recalls: instance.draft.recalls,
             }
         });
-        held.collect()
+        existing.collect()
     }
 
     pub fn receive(&mut self) {
@@ -95,7 +104,9 @@ impl Worker {
             Some(ToWorker::Acknowledged) => {
                 self.is_awaiting_ack = false;
                 self.instances.retain(|_, instance| !instance.exit_is_reported);
-                self.instances.values_mut().for_each(|instance| instance.unacknowledged.clear());
+                for instance in self.instances.values_mut() {
+                    instance.unacknowledged.clear();
+                }
             }
             Some(ToWorker::Order(id, Order::Start { session, gpus, .. })) => {
                 let (
@@ -120,10 +131,15 @@ impl Worker {
                     exit_is_reported,
                     is_stopping,
                 };
-                assert!(self.instances.insert(id, instance).is_none(), "{id} was started twice");
+                assert!(
+                    self.instances.insert(id, instance).is_none(),
+                    "{id} was started twice"
+                );
             }
             Some(ToWorker::Order(id, order)) => {
-                self.instances.get_mut(&id).into_iter().for_each(|it| it.obey(order.clone()))
+                if let Some(instance) = self.instances.get_mut(&id) {
+                    instance.obey(order.clone());
+                }
             }
             None => {}
         }
@@ -131,7 +147,10 @@ impl Worker {
 
     pub fn report(&mut self) {
         if self.is_connected && !self.is_awaiting_ack {
-            let changed = self.instances.iter_mut().filter(|(_, instance)| instance.has_news);
+            let changed = self
+                .instances
+                .iter_mut()
+                .filter(|(_, instance)| instance.has_news);
             self.outbox = Some(changed.map(|(id, instance)| (*id, instance.report())).collect())
                 .filter(|it: &Report| !it.is_empty());
             self.is_awaiting_ack = self.outbox.is_some();
@@ -139,12 +158,20 @@ impl Worker {
     }
 
     /// Lets each instance do a little, and returns the tasks that started.
-    pub fn work(&mut self, random: &mut Rng, may_fail: bool) -> Vec<(SessionKey, TaskId)> {
+    pub fn work(&mut self, random: &mut Rng, may_fail: bool) -> Vec<(SessionNumber, TaskId)> {
         let mut started = Vec::new();
-        for instance in self.instances.values_mut().filter(|instance| instance.draft.exit.is_none()) {
+        for instance in self
+            .instances
+            .values_mut()
+            .filter(|instance| instance.draft.exit.is_none())
+        {
             for _ in 0..random.usize(..4) {
                 let fails = may_fail && random.u8(..60) == 0;
-                started.extend(instance.step(random, fails).map(|task| (instance.session.key, task)));
+                started.extend(
+                    instance
+                        .step(random, fails)
+                        .map(|task| (instance.session.number, task)),
+                );
             }
         }
         started
@@ -154,7 +181,9 @@ impl Worker {
 impl Instance {
     fn tasks(&self) -> Vec<TaskId> {
         let finished = self.draft.outcomes.iter().map(|run| run.first);
-        finished.chain(self.running.iter().chain(&self.ahead).map(|(task, _)| *task)).collect()
+        finished
+            .chain(self.running.iter().chain(&self.ahead).map(|(task, _)| *task))
+            .collect()
     }
 
     fn obey(&mut self, order: Order) {
@@ -197,8 +226,12 @@ impl Instance {
         } else if self.is_stopping {
             self.exit(Exit::Stopped);
         } else if !self.draft.ready {
-            (self.draft.ready, self.has_news) = (!fails, true);
-            self.draft.exit = fails.then(|| Exit::BindFailed { code: 12, detail: "no".into() });
+            self.draft.ready = !fails;
+            self.has_news = true;
+            self.draft.exit = fails.then(|| Exit::BindFailed {
+                code: 12,
+                detail: "no".into(),
+            });
         } else if fails && random.bool() {
             for (task, _) in std::mem::take(&mut self.running) {
                 self.finish(task, Outcome::failure(Status::Crashed, "died"));
@@ -209,27 +242,43 @@ impl Instance {
             self.running.extend(self.ahead.pop_front());
             return self.running.last().map(|(task, _)| *task);
         } else if !self.running.is_empty() && random.u8(..20) == 0 {
-            (self.draft.stalled, self.draft.waiting, self.has_news) = (true, random.bool(), true);
+            self.draft.stalled = true;
+            self.draft.waiting = random.bool();
+            self.has_news = true;
             self.recall();
         } else if !self.running.is_empty() {
             let (task, input) = self.running.remove(random.usize(..self.running.len()));
             self.draft.busy_nanos += 10u64.pow(random.u32(3..7));
             self.finish(
                 task,
-                if fails { Outcome::failure(Status::Failed, "no") } else { Outcome::success(input) },
+                if fails {
+                    Outcome::failure(Status::Failed, "no")
+                } else {
+                    Outcome::success(input)
+                },
             );
         }
         None
     }
 
     fn finish(&mut self, task: TaskId, outcome: Outcome) {
-        let outcome = if self.cancelled.contains(&task) { Outcome::cancelled() } else { outcome };
-        self.draft.outcomes.push(Run { first: task, items: vec![outcome] });
-        (self.draft.stalled, self.draft.waiting, self.has_news) = (false, false, true);
+        let outcome = if self.cancelled.contains(&task) {
+            Outcome::cancelled()
+        } else {
+            outcome
+        };
+        self.draft.outcomes.push(Run {
+            first: task,
+            items: vec![outcome],
+        });
+        self.draft.stalled = false;
+        self.draft.waiting = false;
+        self.has_news = true;
     }
 
     fn exit(&mut self, exit: Exit) {
         (self.running, self.ahead) = Default::default();
-        (self.draft.exit, self.has_news) = (Some(exit), true);
+        self.draft.exit = Some(exit);
+        self.has_news = true;
     }
 }

@@ -1,7 +1,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
-use flame_core::*;
+use flame_core::{
+    ApplicationSpec, Caller, Millis, NodeSpec, Origin, Payload, Resources, SessionInfo, SessionNumber,
+    SessionSpec, Status, TaskId, TaskState,
+};
 
 use crate::manager::Manager;
 use crate::worker::{ToWorker, Worker};
@@ -11,7 +14,7 @@ const QUIET_STEPS: usize = 100_000;
 
 /// A client's batch, which it sends again until it hears that it was accepted.
 struct Batch {
-    session: SessionKey,
+    session: SessionNumber,
     origin: Origin,
     inputs: Vec<Payload>,
 }
@@ -27,25 +30,51 @@ pub struct World {
     unanswered: Vec<Batch>,
     counter: u64,
     /// The tasks of each session in the order they started.
-    starts: BTreeMap<SessionKey, Vec<TaskId>>,
+    starts: BTreeMap<SessionNumber, Vec<TaskId>>,
 }
 
 impl World {
     pub fn new(seed: u64, with_faults: bool) -> Self {
         let mut random = Rng::with_seed(seed);
         let workers = (0..random.usize(1..4)).map(|index| {
-            let capacity = Resources { cpu: random.u64(2..5), memory: 8 << 30, gpu: 2 };
-            Worker::new(NodeSpec { name: format!("n{index}"), capacity, ..Default::default() })
+            let capacity = Resources {
+                cpu: random.u64(2..5),
+                memory: 8 << 30,
+                gpu: 2,
+            };
+            Worker::new(NodeSpec {
+                name: format!("n{index}"),
+                capacity,
+                ..Default::default()
+            })
         });
-        let (workers, mut manager, (owed_acks, unanswered, starts)) =
-            (workers.collect(), Manager::new(), Default::default());
+        let workers = workers.collect();
+        let mut manager = Manager::new();
+        let (owed_acks, unanswered, starts) = Default::default();
         for (name, max_instances, delay) in [("quick", None, 0), ("few", Some(4), 1), ("flmping", None, 60)] {
-            let spec = ApplicationSpec { max_instances, delay_release: Some(delay), ..Default::default() };
-            manager.core.register_application(1, &Caller::default(), name, spec, None).unwrap();
+            let spec = ApplicationSpec {
+                max_instances,
+                delay_release: Some(delay),
+                ..Default::default()
+            };
+            manager
+                .core
+                .register_application(1, &Caller::administrator(), name, spec, None)
+                .unwrap();
         }
-        manager.turn(1);
+        manager.step(1);
         manager.commit(1);
-        Self { random, now: 1, with_faults, manager, workers, owed_acks, unanswered, counter: 0, starts }
+        Self {
+            random,
+            now: 1,
+            with_faults,
+            manager,
+            workers,
+            owed_acks,
+            unanswered,
+            counter: 0,
+            starts,
+        }
     }
 
     /// Returns how many tasks succeeded.
@@ -56,22 +85,32 @@ impl World {
                 70..78 if self.with_faults => self.fault(),
                 _ => self.step(self.with_faults),
             }
-            self.turn();
+            self.run_manager();
         }
         self.until("every task finishes", |world| {
             for info in world.open_sessions() {
-                world.manager.core.set_suspended(world.now, info.key, false).unwrap();
+                world
+                    .manager
+                    .core
+                    .set_suspended(world.now, info.number, false)
+                    .unwrap();
             }
             // A minimum is kept whoever waits, so finished sessions must close for the rest to fit.
-            for info in
-                world.open_sessions().into_iter().filter(|it| it.counts.pending + it.counts.running == 0)
+            for info in world
+                .open_sessions()
+                .into_iter()
+                .filter(|it| it.counts.pending + it.counts.running == 0)
             {
-                world.manager.core.close_session(world.now, info.key, false).unwrap();
+                world
+                    .manager
+                    .core
+                    .close_session(world.now, info.number, false)
+                    .unwrap();
             }
             world.manager.core.open_sessions().len() == 0
         });
         self.until("every process is gone", |world| {
-            world.manager.core.instances(&Caller::default()).is_empty()
+            world.manager.core.instances(&Caller::administrator()).is_empty()
                 && world.workers.iter().all(Worker::is_empty)
         });
         self.manager.commit(self.now);
@@ -81,39 +120,47 @@ impl World {
     fn until(&mut self, what: &str, mut is_done: impl FnMut(&mut Self) -> bool) {
         for step in 0..QUIET_STEPS {
             let done = step % 50 == 0 && is_done(self);
-            self.turn();
+            self.run_manager();
             if done {
                 return;
             }
             self.step(false);
         }
-        let describe = |it: SessionInfo| format!("{:?} {it:?}", self.manager.core.why_waiting(it.key));
+        let describe = |it: SessionInfo| format!("{:?} {it:?}", self.manager.core.why_waiting(it.number));
         let sessions: Vec<_> = self.open_sessions().into_iter().map(describe).collect();
         panic!(
             "stuck before {what}:\n{}\n{:?}",
             sessions.join("\n"),
-            self.manager.core.instances(&Caller::default())
+            self.manager.core.instances(&Caller::administrator())
         );
     }
 
     fn open_sessions(&self) -> Vec<SessionInfo> {
-        self.manager.core.open_sessions().filter_map(|key| self.manager.core.open_session_info(key)).collect()
+        self.manager
+            .core
+            .open_sessions()
+            .filter_map(|number| self.manager.core.open_session_info(number))
+            .collect()
     }
 
-    fn turn(&mut self) {
-        for (node, id, order) in self.manager.turn(self.now) {
-            let worker =
-                self.workers.iter_mut().find(|worker| worker.spec.name == *node && worker.is_connected);
-            worker.into_iter().for_each(|worker| worker.inbox.push_back(ToWorker::Order(id, order.clone())));
+    fn run_manager(&mut self) {
+        for (node, id, order) in self.manager.step(self.now) {
+            let worker = self
+                .workers
+                .iter_mut()
+                .find(|worker| worker.spec.name == *node && worker.is_connected);
+            if let Some(worker) = worker {
+                worker.inbox.push_back(ToWorker::Order(id, order.clone()));
+            }
         }
     }
 
     fn commit(&mut self) {
-        self.turn();
+        self.run_manager();
         self.manager.commit(self.now);
-        std::mem::take(&mut self.owed_acks)
-            .into_iter()
-            .for_each(|index| self.workers[index].inbox.push_back(ToWorker::Acknowledged));
+        for index in std::mem::take(&mut self.owed_acks) {
+            self.workers[index].inbox.push_back(ToWorker::Acknowledged);
+        }
     }
 
     fn step(&mut self, may_fail: bool) {
@@ -122,7 +169,11 @@ impl World {
         match self.random.u8(..7) {
             0 if self.random.bool() => self.manager.write(self.now),
             0 => self.commit(),
-            1 => (0..3).for_each(|_| worker.receive()),
+            1 => {
+                for _ in 0..3 {
+                    worker.receive();
+                }
+            }
             2 => worker.report(),
             3 => {
                 for (session, task) in worker.work(&mut self.random, may_fail) {
@@ -130,14 +181,18 @@ impl World {
                 }
             }
             4 => {
-                let Some(report) = worker.outbox.take() else { return };
-                report.into_iter().for_each(|(id, report)| {
-                    self.manager.core.report(self.now, &worker.spec.name, id, report)
-                });
+                let Some(report) = worker.outbox.take() else {
+                    return;
+                };
+                for (id, report) in report {
+                    self.manager.core.report(self.now, &worker.spec.name, id, report);
+                }
                 self.owed_acks.insert(index);
             }
             5 if !worker.is_connected && worker.unreachable_until <= self.now => {
-                self.manager.core.node_attached(self.now, worker.spec.clone(), worker.hello());
+                self.manager
+                    .core
+                    .node_attached(self.now, worker.spec.clone(), worker.hello());
             }
             _ => {
                 self.now += self.random.u64(..40);
@@ -149,7 +204,9 @@ impl World {
     fn fault(&mut self) {
         let index = self.random.usize(..self.workers.len());
         if self.random.u8(..3) == 0 {
-            self.workers.iter_mut().for_each(Worker::disconnect);
+            for worker in &mut self.workers {
+                worker.disconnect();
+            }
             self.owed_acks.clear();
             self.now += 1;
             return self.manager.crash(self.now);
@@ -166,17 +223,33 @@ impl World {
 
     fn client_acts(&mut self) {
         self.counter += 1;
-        let open: Vec<_> =
-            self.manager.sessions.values().filter(|it| it.ended.is_none()).map(|it| it.key).collect();
-        let Some(&session) = self.random.choice(&open).filter(|_| open.len() > 5 || self.random.u8(..6) > 0)
-        else {
+        let open: Vec<_> = self
+            .manager
+            .sessions
+            .values()
+            .filter(|it| it.ended.is_none())
+            .map(|it| it.number)
+            .collect();
+        let mut chosen = self.random.choice(&open);
+        if chosen.is_some() && open.len() <= 5 && self.random.u8(..6) == 0 {
+            chosen = None;
+        }
+        let Some(&session) = chosen else {
             let spec = self.random_spec();
             // Every tenant may use a built-in application.
-            let tenant =
-                if spec.application == "flmping" { ["", "a", "b"][self.random.usize(..3)] } else { "" };
+            let tenant = if spec.application == "flmping" {
+                ["", "a", "b"][self.random.usize(..3)]
+            } else {
+                ""
+            };
             self.manager
                 .core
-                .create_session(self.now, &Caller::of_tenant(tenant), &format!("s{}", self.counter), spec)
+                .create_session(
+                    self.now,
+                    &Caller::of_tenant(tenant),
+                    &format!("s{}", self.counter),
+                    spec,
+                )
                 .unwrap();
             return;
         };
@@ -189,18 +262,36 @@ impl World {
                 self.random.bool(),
             )),
             1..5 => {
-                let total =
-                    self.manager.core.open_session_info(session).map_or(0, |info| info.counts.total());
-                self.manager.core.cancel(self.now, session, total.saturating_sub(self.random.u64(..12)));
+                let total = self
+                    .manager
+                    .core
+                    .open_session_info(session)
+                    .map_or(0, |info| info.counts.total());
+                self.manager
+                    .core
+                    .cancel(self.now, session, total.saturating_sub(self.random.u64(..12)));
             }
             5..10 => self.resend(),
-            10..12 => drop(self.manager.core.set_suspended(self.now, session, self.random.bool())),
+            10..12 => drop(
+                self.manager
+                    .core
+                    .set_suspended(self.now, session, self.random.bool()),
+            ),
             _ => {
                 let inputs = (0..self.random.usize(1..12))
                     .map(|at| Some(format!("{}.{at}", self.counter).into()))
                     .collect();
-                let batch = Batch { session, origin: Origin { client: 1, batch: self.counter }, inputs };
-                let _ = self.manager.submit(self.now, session, &batch.inputs, batch.origin);
+                let batch = Batch {
+                    session,
+                    origin: Origin {
+                        client: 1,
+                        batch: self.counter,
+                    },
+                    inputs,
+                };
+                let _ = self
+                    .manager
+                    .submit(self.now, session, &batch.inputs, batch.origin);
                 self.unanswered.push(batch);
             }
         }
@@ -209,19 +300,33 @@ impl World {
     /// As after lost replies: a batch that was accepted is found, and any other goes in again.
     fn resend(&mut self) {
         self.commit();
-        self.unanswered.retain(|batch| match self.manager.find_batch(batch.session, batch.origin) {
-            Some(tasks) => {
-                assert!(tasks.map(|task| &self.manager.accepted[&(batch.session, task)]).eq(&batch.inputs));
-                false
-            }
-            None => self.manager.submit(self.now, batch.session, &batch.inputs, batch.origin).is_ok(),
-        });
+        self.unanswered.retain(
+            |batch| match self.manager.find_batch(batch.session, batch.origin) {
+                Some(tasks) => {
+                    assert!(
+                        tasks
+                            .map(|task| &self.manager.accepted[&(batch.session, task)])
+                            .eq(&batch.inputs)
+                    );
+                    false
+                }
+                None => self
+                    .manager
+                    .submit(self.now, batch.session, &batch.inputs, batch.origin)
+                    .is_ok(),
+            },
+        );
     }
 
     fn random_spec(&mut self) -> SessionSpec {
         let random = &mut self.random;
-        let resources =
-            [None, None, Some("cpu=1,mem=1g"), Some("cpu=2,mem=1g,gpu=1"), Some("mem=3g")][random.usize(..5)];
+        let resources = [
+            None,
+            None,
+            Some("cpu=1,mem=1g"),
+            Some("cpu=2,mem=1g,gpu=1"),
+            Some("mem=3g"),
+        ][random.usize(..5)];
         let application = random.choice(["quick", "few", "flmping"]).unwrap();
         let spec = SessionSpec {
             priority: random.u32(..2),
@@ -229,32 +334,64 @@ impl World {
             ..SessionSpec::new(application)
         };
         match random.u8(..7) {
-            6 => SessionSpec { batch_size: 2, resources: None, ..spec },
-            0 => SessionSpec { idle_timeout_ms: Some(1500), ..spec },
-            1 => SessionSpec { min_instances: 1, max_instances: Some(1), ..spec },
-            2 => SessionSpec { retries: 2, max_instances: Some(3), ..spec },
-            3 => SessionSpec { concurrency: 3, ..spec },
+            6 => SessionSpec {
+                batch_size: 2,
+                resources: None,
+                ..spec
+            },
+            0 => SessionSpec {
+                idle_timeout_ms: Some(1500),
+                ..spec
+            },
+            1 => SessionSpec {
+                min_instances: 1,
+                max_instances: Some(1),
+                ..spec
+            },
+            2 => SessionSpec {
+                retries: 2,
+                max_instances: Some(3),
+                ..spec
+            },
+            3 => SessionSpec {
+                concurrency: 3,
+                ..spec
+            },
             _ => spec,
         }
     }
 
     fn check(mut self) -> usize {
-        let Manager { accepted, outcomes, sessions, .. } = &self.manager;
-        assert!(accepted.keys().eq(outcomes.keys()), "an accepted task has no outcome");
+        let Manager {
+            accepted,
+            outcomes,
+            sessions,
+            ..
+        } = &self.manager;
+        assert!(
+            accepted.keys().eq(outcomes.keys()),
+            "an accepted task has no outcome"
+        );
         assert_eq!(
             accepted.values().collect::<BTreeSet<_>>().len(),
             accepted.len(),
             "a resent batch was accepted twice"
         );
-        let succeeded: Vec<_> =
-            outcomes.iter().filter(|(_, outcome)| outcome.status == Status::Succeeded).collect();
+        let succeeded: Vec<_> = outcomes
+            .iter()
+            .filter(|(_, outcome)| outcome.status == Status::Succeeded)
+            .collect();
         assert!(
-            succeeded.iter().all(|(task, outcome)| outcome.output == accepted[task]),
+            succeeded
+                .iter()
+                .all(|(task, outcome)| outcome.output == accepted[task]),
             "a task got another's result"
         );
-        for (key, starts) in &self.starts {
+        for (number, starts) in &self.starts {
             // A power cut may have erased the session itself.
-            let Some(spec) = sessions.get(key).map(|info| &info.spec) else { continue };
+            let Some(spec) = sessions.get(number).map(|info| &info.spec) else {
+                continue;
+            };
             if spec.is_lease() || (spec.max_instances == Some(1) && !self.with_faults) {
                 assert!(
                     starts.is_sorted_by(|one, next| one < next),
@@ -267,7 +404,10 @@ impl World {
             );
         }
         assert!(
-            self.with_faults || outcomes.values().all(|outcome| outcome.status.state() != TaskState::Failed)
+            self.with_faults
+                || outcomes
+                    .values()
+                    .all(|outcome| outcome.status.state() != TaskState::Failed)
         );
         let count = succeeded.len();
         self.manager.check_store();

@@ -41,33 +41,51 @@ impl Address {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME_SIZE);
-        let key =
-            credentials.key.as_ref().filter(|_| self.tls || self.is_loopback() || credentials.in_the_clear);
-        let mut authorization =
-            key.map(|key| HeaderValue::try_from(format!("Bearer {key}"))).transpose().map_err(|_| {
+        let may_send_key = self.tls || self.is_loopback() || credentials.in_the_clear;
+        let key = if may_send_key {
+            credentials.key.as_ref()
+        } else {
+            None
+        };
+        let mut authorization = key
+            .map(|key| HeaderValue::try_from(format!("Bearer {key}")))
+            .transpose()
+            .map_err(|_| {
                 ErrorCode::InvalidConfig
                     .error("the API key has a character that cannot be sent; check FLAME_API_KEY")
             })?;
-        authorization.iter_mut().for_each(|value| value.set_sensitive(true));
+        if let Some(value) = &mut authorization {
+            value.set_sensitive(true);
+        }
 
-        let address =
-            credentials.relay.as_deref().map_or(Ok(self.clone()), |relay| Address::parse(relay, 0))?;
+        let address = credentials
+            .relay
+            .as_deref()
+            .map_or(Ok(self.clone()), |relay| Address::parse(relay, 0))?;
         let files = credentials.tls.clone();
         let connector = tower::service_fn(move |_: Uri| {
-            let (address, files, server) = (address.clone(), files.clone(), server.clone());
+            let address = address.clone();
+            let files = files.clone();
+            let server = server.clone();
             let connect = async move {
                 let socket = TcpStream::connect(address.to_string()).await?;
                 socket.set_nodelay(true)?;
-                io::Result::Ok(match address.tls {
-                    true => Either::Right(Box::new(
-                        security::connect(socket, &address.host, &files, server).await?,
-                    )),
-                    false => Either::Left(socket),
-                })
+                if !address.tls {
+                    return Ok(Either::Left(socket));
+                }
+                let secured = security::connect(socket, &address.host, &files, server).await?;
+                io::Result::Ok(Either::Right(Box::new(secured)))
             };
-            async { tokio::time::timeout(CONNECT_TIMEOUT, connect).await?.map(TokioIo::new) }
+            async {
+                tokio::time::timeout(CONNECT_TIMEOUT, connect)
+                    .await?
+                    .map(TokioIo::new)
+            }
         });
-        Ok(Channel { inner: endpoint.connect_with_connector_lazy(connector), authorization })
+        Ok(Channel {
+            inner: endpoint.connect_with_connector_lazy(connector),
+            authorization,
+        })
     }
 }
 

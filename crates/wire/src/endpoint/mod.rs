@@ -35,7 +35,11 @@ pub struct Address {
 
 impl Address {
     pub fn loopback(port: u16) -> Self {
-        Self { host: "127.0.0.1".into(), port, tls: false }
+        Self {
+            host: "127.0.0.1".into(),
+            port,
+            tls: false,
+        }
     }
 
     /// Reads `http://host:port`, `grpc://host:port`, their TLS forms, or `host:port`.
@@ -45,15 +49,33 @@ impl Address {
         let tls = match scheme.to_ascii_lowercase().as_str() {
             "http" | "grpc" | "grpc+tcp" => false,
             "https" | "grpcs" | "grpc+tls" => true,
-            _ => return Err(invalid("it must start with http://, https://, grpc:// or grpcs://")),
+            _ => {
+                return Err(invalid(
+                    "it must start with http://, https://, grpc:// or grpcs://",
+                ));
+            }
         };
-        let uri: Uri = format!("http://{rest}").parse().map_err(|_| invalid("expected host:port"))?;
-        let host = uri.host().filter(|host| !host.is_empty()).ok_or_else(|| invalid("expected host:port"))?;
-        let port = match uri.authority().and_then(|authority| authority.as_str().strip_prefix(host)) {
+        let uri: Uri = format!("http://{rest}")
+            .parse()
+            .map_err(|_| invalid("expected host:port"))?;
+        let host = uri
+            .host()
+            .filter(|host| !host.is_empty())
+            .ok_or_else(|| invalid("expected host:port"))?;
+        let port = match uri
+            .authority()
+            .and_then(|authority| authority.as_str().strip_prefix(host))
+        {
             Some("") => default_port,
-            _ => uri.port_u16().ok_or_else(|| invalid("the port must be a number up to 65535"))?,
+            _ => uri
+                .port_u16()
+                .ok_or_else(|| invalid("the port must be a number up to 65535"))?,
         };
-        Ok(Self { host: host.into(), port, tls })
+        Ok(Self {
+            host: host.into(),
+            port,
+            tls,
+        })
     }
 
     /// Reads managers' addresses, separated by commas. There is at least one.
@@ -62,7 +84,11 @@ impl Address {
     }
 
     pub fn join(addresses: &[Self]) -> String {
-        addresses.iter().map(|address| address.url("http")).collect::<Vec<_>>().join(",")
+        addresses
+            .iter()
+            .map(|address| address.url("http"))
+            .collect::<Vec<_>>()
+            .join(",")
     }
 
     /// Takes `http` or `grpc`, and adds the `s` for TLS.
@@ -76,13 +102,23 @@ impl Address {
 
     /// Where the manager with this client address listens for workers.
     pub fn for_workers(&self) -> Self {
-        Self { port: self.port.saturating_add(1), ..self.clone() }
+        Self {
+            port: self.port.saturating_add(1),
+            ..self.clone()
+        }
     }
 
     /// What to bind to be reached here: the address itself or, for a host name, every interface.
     pub fn bind_ip(&self) -> IpAddr {
-        let fallback = if self.host.eq_ignore_ascii_case("localhost") { [127, 0, 0, 1] } else { [0; 4] };
-        self.host.trim_matches(['[', ']']).parse().unwrap_or(fallback.into())
+        let fallback = if self.host.eq_ignore_ascii_case("localhost") {
+            [127, 0, 0, 1]
+        } else {
+            [0; 4]
+        };
+        self.host
+            .trim_matches(['[', ']'])
+            .parse()
+            .unwrap_or(fallback.into())
     }
 }
 

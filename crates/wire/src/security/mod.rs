@@ -1,6 +1,6 @@
 //! How a process proves who it is, and how a server learns who has connected.
 
-mod owner;
+mod peer_user;
 mod tls;
 
 use std::fmt;
@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use flame_core::{ErrorCode, Result};
 use tonic::codegen::http::{HeaderMap, header};
 
-pub(crate) use self::owner::is_owner;
+pub(crate) use self::peer_user::is_same_user;
 pub(crate) use self::tls::{Acceptor, connect, role_of};
 pub use self::tls::{client_builder, trust_roots};
 
@@ -28,8 +28,9 @@ pub enum Role {
 
 impl Role {
     fn from_uri(uri: &str) -> Option<Self> {
-        let tenant =
-            uri.strip_prefix("flame://tenant/").filter(|name| flame_core::check_tenant_name(name).is_ok());
+        let tenant = uri
+            .strip_prefix("flame://tenant/")
+            .filter(|name| flame_core::check_tenant_name(name).is_ok());
         let fixed = [Self::Manager, Self::Cache, Self::Worker, Self::Admin];
         tenant
             .map(|name| Self::Tenant(name.into()))
@@ -44,8 +45,9 @@ impl Role {
     }
 
     pub fn refusal(&self) -> flame_core::Error {
-        ErrorCode::PermissionDenied
-            .error(format!("a certificate with the role <{self}> is not accepted on this port"))
+        ErrorCode::PermissionDenied.error(format!(
+            "a certificate with the role <{self}> is not accepted on this port"
+        ))
     }
 }
 
@@ -81,15 +83,24 @@ pub struct Credentials {
 
 impl fmt::Debug for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Credentials").field("tls", &self.tls).finish_non_exhaustive()
+        f.debug_struct("Credentials")
+            .field("tls", &self.tls)
+            .finish_non_exhaustive()
     }
 }
 
 impl Credentials {
     /// The same trust, with this key in place of any certificate.
     pub fn with_key(&self, key: &str) -> Self {
-        let tls = TlsFiles { ca_file: self.tls.ca_file.clone(), ..Default::default() };
-        Self { key: Some(key.into()), tls, ..self.clone() }
+        let tls = TlsFiles {
+            ca_file: self.tls.ca_file.clone(),
+            ..Default::default()
+        };
+        Self {
+            key: Some(key.into()),
+            tls,
+            ..self.clone()
+        }
     }
 }
 
@@ -105,20 +116,21 @@ pub struct Security {
 pub struct Peer {
     pub role: Option<Role>,
     /// It runs as this server's own OS user, and came over loopback.
-    pub is_owner: bool,
+    pub is_same_user: bool,
     pub is_on_this_host: bool,
     pub is_encrypted: bool,
     /// The operator has turned authentication off.
     pub is_waved_through: bool,
 }
 
-/// The strongest claim that a request makes.
+/// The strongest evidence that a request gives of who sent it.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Proof {
     /// Not yet checked.
     Key(String),
     Certificate(Role),
-    Owner,
+    /// It runs as the server's own OS user.
+    SameUser,
 }
 
 impl Peer {
@@ -140,7 +152,7 @@ impl Peer {
         let is_browser = headers.contains_key(header::ORIGIN) || headers.contains_key("sec-fetch-site");
         match &self.role {
             Some(role) if !is_browser => Ok(Proof::Certificate(role.clone())),
-            None if !is_browser && (self.is_owner || self.is_waved_through) => Ok(Proof::Owner),
+            None if !is_browser && (self.is_same_user || self.is_waved_through) => Ok(Proof::SameUser),
             _ => Err(refused(
                 "no credential was presented; set FLAME_API_KEY, or FLAME_CERT_FILE and FLAME_KEY_FILE \
                  (only the cluster's own OS user needs neither, on loopback)",

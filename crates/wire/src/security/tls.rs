@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use crate::lock;
+use crate::sync::lock;
 use flame_core::{Error, ErrorCode, Result};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -20,9 +20,12 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use super::{Role, TlsFiles};
-use crate::config::read_text;
+use crate::text::read_text;
 
-#[allow(deprecated, reason = "the alternative, aws-lc, adds minutes to every clean build")]
+#[allow(
+    deprecated,
+    reason = "the alternative, aws-lc, adds minutes to every clean build"
+)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
@@ -48,25 +51,36 @@ fn identity(files: &TlsFiles) -> Result<Option<(Vec<CertificateDer<'static>>, Pr
                 private.map_err(|_| invalid(format!("{} holds no PEM private key", key.display())))?;
             Ok(Some((certificates(certificate)?, private)))
         }
-        _ => Err(invalid("a certificate and its key go together, and only one is set")),
+        _ => Err(invalid(
+            "a certificate and its key go together, and only one is set",
+        )),
     }
 }
 
 /// Those in the file, else the public ones.
 pub fn trust_roots(ca_file: Option<&Path>) -> Result<RootCertStore> {
-    let Some(path) = ca_file else { return Ok(webpki_roots::TLS_SERVER_ROOTS.iter().cloned().collect()) };
+    let Some(path) = ca_file else {
+        return Ok(webpki_roots::TLS_SERVER_ROOTS.iter().cloned().collect());
+    };
     let mut roots = RootCertStore::empty();
-    certificates(path)?.into_iter().try_for_each(|root| roots.add(root)).map_err(invalid)?;
+    for root in certificates(path)? {
+        roots.add(root).map_err(invalid)?;
+    }
     Ok(roots)
 }
 
 pub fn client_builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>> {
-    ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().map_err(invalid)
+    ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(invalid)
 }
 
 /// It must have been verified first.
 pub(crate) fn role_of(certificate: &CertificateDer<'_>) -> Option<Role> {
-    webpki::EndEntityCert::try_from(certificate).ok()?.valid_uri_names().find_map(Role::from_uri)
+    webpki::EndEntityCert::try_from(certificate)
+        .ok()?
+        .valid_uri_names()
+        .find_map(Role::from_uri)
 }
 
 pub(crate) async fn connect(
@@ -77,8 +91,9 @@ pub(crate) async fn connect(
 ) -> io::Result<client::TlsStream<TcpStream>> {
     let config = || {
         let roots = trust_roots(files.ca_file.as_deref())?;
-        let usual =
-            WebPkiServerVerifier::builder_with_provider(roots.into(), provider()).build().map_err(invalid)?;
+        let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), provider())
+            .build()
+            .map_err(invalid)?;
         let builder = client_builder()?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(NameOrRole { usual, expected }));
@@ -90,7 +105,9 @@ pub(crate) async fn connect(
         Result::<_>::Ok(Arc::new(config))
     };
     let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).map_err(io::Error::other)?;
-    TlsConnector::from(config().map_err(io::Error::other)?).connect(name, socket).await
+    TlsConnector::from(config().map_err(io::Error::other)?)
+        .connect(name, socket)
+        .await
 }
 
 /// A server is who we want if its certificate has the role, or has none and names the host. Machines
@@ -112,7 +129,10 @@ impl ServerCertVerifier for NameOrRole {
     ) -> Result<ServerCertVerified, rustls::Error> {
         use CertificateError::{NotValidForName, NotValidForNameContext};
         // The chain is checked before the name, so an error about the name means that the chain holds.
-        let by_name = match self.usual.verify_server_cert(certificate, intermediates, name, ocsp, now) {
+        let by_name = match self
+            .usual
+            .verify_server_cert(certificate, intermediates, name, ocsp, now)
+        {
             named @ (Ok(_)
             | Err(rustls::Error::InvalidCertificate(
                 NotValidForName | NotValidForNameContext { .. },
@@ -164,7 +184,10 @@ pub(crate) struct Acceptor {
 
 impl Acceptor {
     pub fn new(files: &TlsFiles) -> Result<Self> {
-        Ok(Self { current: Mutex::new((contents(files), server_config(files)?)), files: files.clone() })
+        Ok(Self {
+            current: Mutex::new((contents(files), server_config(files)?)),
+            files: files.clone(),
+        })
     }
 
     pub async fn accept(&self, socket: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
@@ -172,7 +195,8 @@ impl Acceptor {
     }
 
     fn config(&self) -> Arc<ServerConfig> {
-        let (now, mut current) = (contents(&self.files), lock(&self.current));
+        let now = contents(&self.files);
+        let mut current = lock(&self.current);
         if current.0 != now {
             current.0 = now;
             match server_config(&self.files) {
@@ -190,7 +214,10 @@ fn contents(files: &TlsFiles) -> Contents {
 
 fn server_config(files: &TlsFiles) -> Result<Arc<ServerConfig>> {
     let (chain, key) = identity(files)?.ok_or_else(|| {
-        invalid("the endpoint asks for it, and tls.cert_file and tls.key_file are not set; `flmadm certs init` makes them")
+        invalid(
+            "the endpoint asks for it, and tls.cert_file and tls.key_file are not set; `flmadm certs init` \
+             makes them",
+        )
     })?;
     let clients = match &files.ca_file {
         Some(path) => {
@@ -203,8 +230,10 @@ fn server_config(files: &TlsFiles) -> Result<Arc<ServerConfig>> {
     let builder = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(invalid)?;
-    let mut config =
-        builder.with_client_cert_verifier(clients).with_single_cert(chain, key).map_err(invalid)?;
+    let mut config = builder
+        .with_client_cert_verifier(clients)
+        .with_single_cert(chain, key)
+        .map_err(invalid)?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Ok(Arc::new(config))
 }

@@ -7,11 +7,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tokio::process::Command;
 
-use super::inside::{AGENT, GUEST, GUEST_ROOT, IMAGE, Machine};
-use super::{HOME, Jail, WORK, find_tool, network};
-use crate::host::{Host, OWN_PROGRAMS};
+use super::inside::{AGENT, GUEST, GUEST_ROOT, HOME, IMAGE, WORK};
+use super::instructions::Machine;
+use super::{Isolator, Limits, Sandbox, find_tool, network};
+use crate::node::OWN_PROGRAMS;
 
-/// Where the distribution's programs and libraries are. All but the first may be links into it.
+/// Where the distribution's programs and libraries are. All but the first may be symlinks into it.
 const SYSTEM: [&str; 7] = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32"];
 /// Only what programs need in order to start, since the rest of /etc has the machine's secrets.
 const SETTINGS: [&str; 11] = [
@@ -41,17 +42,26 @@ struct Builder {
     root: &'static str,
 }
 
-pub(super) fn command(host: &Host, jail: &Jail, machine: Option<&Machine>) -> Result<Command> {
+pub(super) fn command(
+    isolator: &Isolator,
+    sandbox: &Sandbox,
+    limits: Limits,
+    machine: Option<&Machine>,
+) -> Result<Command> {
     let bwrap = find_tool("bwrap")
         .context("this worker cannot isolate instances: install bubblewrap (`apt install bubblewrap`)")?;
-    let mut builder = Builder { command: Command::new(bwrap), root: "" };
+    let mut builder = Builder {
+        command: Command::new(bwrap),
+        root: "",
+    };
     builder.command.env_clear().kill_on_drop(true).args([
         "--unshare-all",
         "--unshare-user",
         "--die-with-parent",
         "--new-session",
     ]);
-    // User 0 has no capabilities here. Any other would put the network in a namespace that slirp4netns cannot enter.
+    // User 0 has no capabilities here. Any other would put the network in a namespace that slirp4netns
+    // cannot enter.
     builder.command.args([
         "--as-pid-1",
         "--uid",
@@ -65,18 +75,21 @@ pub(super) fn command(host: &Host, jail: &Jail, machine: Option<&Machine>) -> Re
     ]);
     builder.command.args(["--proc", "/proc", "--dev", "/dev"]);
     for directory in ["/tmp", "/dev/shm", WORK, "/run/flame"] {
-        builder.command.args(["--size", &jail.memory.to_string(), "--tmpfs", directory]);
+        builder
+            .command
+            .args(["--size", &limits.memory.to_string(), "--tmpfs", directory]);
     }
-    builder.lay_out(host, jail, machine.is_none());
-    for (own, seen) in &jail.placed {
+    builder.lay_out(isolator, sandbox, machine.is_none());
+    for (own, seen) in &sandbox.mounted {
         builder.add("--ro-bind", Some(own), seen);
     }
     if let Some(machine) = machine {
         // virtiofsd confines itself, which takes these. They hold only inside the sandbox.
         builder.command.args(["--cap-add", "ALL", "--tmpfs", "/var/run"]);
-        builder.add("--ro-bind", Some(&host.config.isolation.microvm_image), IMAGE);
-        for program in
-            [&machine.qemu, &machine.file_server].into_iter().filter(|path| !path.starts_with("/usr"))
+        builder.add("--ro-bind", Some(&isolator.config.microvm_image), IMAGE);
+        for program in [&machine.qemu, &machine.file_server]
+            .into_iter()
+            .filter(|path| !path.starts_with("/usr"))
         {
             builder.add("--ro-bind", Some(program), program);
         }
@@ -87,7 +100,7 @@ pub(super) fn command(host: &Host, jail: &Jail, machine: Option<&Machine>) -> Re
         for directory in ["/proc", "/dev", "/sys", "/tmp", WORK, "/run/flame"] {
             builder.add("--dir", None, directory);
         }
-        builder.lay_out(host, jail, true);
+        builder.lay_out(isolator, sandbox, true);
     }
     // The kernel lets a root worker's sandbox write /proc/sys, whatever its capabilities.
     builder.command.args([
@@ -112,22 +125,29 @@ impl Builder {
         self.command.arg(flag).args(source).arg(inside);
     }
 
-    fn lay_out(&mut self, host: &Host, jail: &Jail, is_for_the_program: bool) {
+    fn lay_out(&mut self, isolator: &Isolator, sandbox: &Sandbox, is_for_the_program: bool) {
         // In the order of their paths, so that each goes on top of those that contain it.
         let mut mounts = BTreeMap::<PathBuf, Mount>::new();
         for path in SYSTEM.map(Path::new) {
             match path.read_link() {
                 Ok(target) => self.add("--symlink", Some(&target), path),
-                Err(_) => drop(mounts.insert(path.into(), Mount::ReadOnly)),
+                Err(_) => {
+                    mounts.insert(path.into(), Mount::ReadOnly);
+                }
             }
         }
         mounts.extend(SETTINGS.map(|path| (path.into(), Mount::ReadOnly)));
         if is_for_the_program {
-            let shown = jail.read_only.iter().chain(&host.config.isolation.read_only);
-            mounts.extend(shown.map(|path| (through_system_links(path), Mount::ReadOnly)));
-            mounts.extend(jail.writable.iter().map(|path| (path.clone(), Mount::Writable)));
+            let shown = sandbox.read_only.iter().chain(&isolator.config.read_only);
+            mounts.extend(shown.map(|path| (through_system_symlinks(path), Mount::ReadOnly)));
+            mounts.extend(
+                sandbox
+                    .writable
+                    .iter()
+                    .map(|path| (path.clone(), Mount::Writable)),
+            );
         }
-        for private in &host.private_paths {
+        for private in &isolator.private_paths {
             if mounts.keys().any(|shown| private.starts_with(shown)) {
                 mounts.insert(private.clone(), Mount::Hidden);
             }
@@ -148,31 +168,52 @@ impl Builder {
                 Mount::Hidden => {}
             }
         }
-        hidden.into_iter().for_each(|path| self.add("--remount-ro", None, path));
+        for path in hidden {
+            self.add("--remount-ro", None, path);
+        }
 
         for (name, _) in settings_of_its_own() {
-            self.add("--ro-bind", Some(&host.work.path().join(name)), format!("/etc/{name}"));
+            self.add(
+                "--ro-bind",
+                Some(&isolator.settings.join(name)),
+                format!("/etc/{name}"),
+            );
         }
-        self.add("--ro-bind", Some(&host.executable), format!("{HOME}/bin/flame"));
-        self.add("--ro-bind-try", Some(&host.home.join("bin/uv")), format!("{HOME}/bin/uv"));
+        self.add(
+            "--ro-bind",
+            Some(&isolator.executable),
+            format!("{HOME}/bin/flame"),
+        );
+        self.add(
+            "--ro-bind-try",
+            Some(&isolator.home.join("bin/uv")),
+            format!("{HOME}/bin/uv"),
+        );
         for name in OWN_PROGRAMS.into_iter().chain([AGENT, GUEST]) {
             self.add("--symlink", Some("flame".as_ref()), format!("{HOME}/bin/{name}"));
         }
     }
 }
 
-/// `/bin/x` is mounted as `/usr/bin/x` where `/bin` is a link.
-fn through_system_links(path: &Path) -> PathBuf {
+/// `/bin/x` is mounted as `/usr/bin/x` where `/bin` is a symlink.
+fn through_system_symlinks(path: &Path) -> PathBuf {
     let under = |top: &str| {
-        Some(Path::new("/").join(Path::new(top).read_link().ok()?).join(path.strip_prefix(top).ok()?))
+        Some(
+            Path::new("/")
+                .join(Path::new(top).read_link().ok()?)
+                .join(path.strip_prefix(top).ok()?),
+        )
     };
     SYSTEM.into_iter().find_map(under).unwrap_or_else(|| path.into())
 }
 
 /// Files of /etc that a sandbox gets in place of the machine's. The worker keeps them in its directory.
-pub(crate) fn settings_of_its_own() -> [(&'static str, String); 4] {
+pub(super) fn settings_of_its_own() -> [(&'static str, String); 4] {
     [
-        ("passwd", format!("sandbox:x:0:0::{WORK}:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n")),
+        (
+            "passwd",
+            format!("sandbox:x:0:0::{WORK}:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n"),
+        ),
         ("group", "sandbox:x:0:\nnogroup:x:65534:\n".into()),
         ("resolv.conf", format!("nameserver {}\n", network::NAME_SERVER)),
         (

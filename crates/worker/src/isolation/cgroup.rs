@@ -24,19 +24,33 @@ impl Cgroups {
     pub fn find() -> Self {
         let membership = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
         let own = |controller: &str| {
-            let lines = membership.lines().filter_map(|line| line.split_once(':')?.1.split_once(":/"));
-            let (_, path) =
-                lines.into_iter().find(|(names, _)| names.split(',').any(|name| name == controller))?;
+            let lines = membership
+                .lines()
+                .filter_map(|line| line.split_once(':')?.1.split_once(":/"));
+            let (_, path) = lines
+                .into_iter()
+                .find(|(names, _)| names.split(',').any(|name| name == controller))?;
             Some(Path::new(ROOT).join(controller).join(path))
                 .filter(|group| access(&group.join("cgroup.procs"), AccessFlags::W_OK).is_ok())
         };
         let first = || Some([own("memory")?, own("pids")?]);
         let parents = first().or_else(|| {
-            own("").filter(|group| delegate(group).is_some()).map(|group| [group.clone(), group])
+            own("")
+                .filter(|group| delegate(group).is_some())
+                .map(|group| [group.clone(), group])
         });
-        for entry in parents.iter().flatten().flat_map(fs::read_dir).flatten().flatten() {
-            let age =
-                entry.metadata().and_then(|group| group.modified()).ok().and_then(|at| at.elapsed().ok());
+        for entry in parents
+            .iter()
+            .flatten()
+            .flat_map(fs::read_dir)
+            .flatten()
+            .flatten()
+        {
+            let age = entry
+                .metadata()
+                .and_then(|group| group.modified())
+                .ok()
+                .and_then(|at| at.elapsed().ok());
             if entry.file_name().to_string_lossy().starts_with(PREFIX) && age > Some(ABANDONED) {
                 let _ = fs::remove_dir(entry.path());
             }
@@ -51,7 +65,9 @@ impl Cgroups {
         let cgroup = Cgroup(parents.clone().map(|parent| parent.join(&name)));
         // Moving a process waits for every CPU to pass a quiet moment.
         let confine = move || cgroup.confine(pid, memory, processes).map(|()| Some(cgroup));
-        tokio::task::spawn_blocking(confine).await?.context("cannot limit the sandbox with a control group")
+        tokio::task::spawn_blocking(confine)
+            .await?
+            .context("cannot limit the sandbox with a control group")
     }
 }
 
@@ -75,16 +91,23 @@ fn delegate(group: &Path) -> Option<()> {
 impl Cgroup {
     fn confine(&self, pid: i32, memory: u64, processes: u64) -> std::io::Result<()> {
         let [of_memory, of_processes] = &self.0;
-        self.0.iter().try_for_each(fs::create_dir_all)?;
-        let (limit, swap) = match of_memory == of_processes {
-            true => ("memory.max", ("memory.swap.max", 0)),
-            false => ("memory.limit_in_bytes", ("memory.memsw.limit_in_bytes", memory)),
+        for group in &self.0 {
+            fs::create_dir_all(group)?;
+        }
+        let is_version_2 = of_memory == of_processes;
+        let (limit, swap) = if is_version_2 {
+            ("memory.max", ("memory.swap.max", 0))
+        } else {
+            ("memory.limit_in_bytes", ("memory.memsw.limit_in_bytes", memory))
         };
         fs::write(of_memory.join(limit), memory.to_string())?;
         // A kernel that does not count swap has no such file.
         let _ = fs::write(of_memory.join(swap.0), swap.1.to_string());
         fs::write(of_processes.join("pids.max"), processes.to_string())?;
-        self.0.iter().try_for_each(|group| fs::write(group.join("cgroup.procs"), pid.to_string()))
+        for group in self.0.iter() {
+            fs::write(group.join("cgroup.procs"), pid.to_string())?;
+        }
+        Ok(())
     }
 
     pub fn has_killed(&self) -> bool {
@@ -92,7 +115,9 @@ impl Cgroup {
             .into_iter()
             .find_map(|file| fs::read_to_string(self.0[0].join(file)).ok());
         events.is_some_and(|events| {
-            events.lines().any(|line| line.strip_prefix("oom_kill ").is_some_and(|count| count != "0"))
+            events
+                .lines()
+                .any(|line| line.strip_prefix("oom_kill ").is_some_and(|count| count != "0"))
         })
     }
 }
@@ -103,7 +128,11 @@ impl Drop for Cgroup {
         let groups = self.0.clone();
         let remove = move || {
             for pause in (0..12).map(|doublings| Duration::from_millis(1 << doublings)) {
-                if groups.iter().filter(|group| fs::remove_dir(group).is_err() && group.exists()).count() == 0
+                if groups
+                    .iter()
+                    .filter(|group| fs::remove_dir(group).is_err() && group.exists())
+                    .count()
+                    == 0
                 {
                     return;
                 }

@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::inside::{GUEST, GUEST_NETWORK, emulator};
-use super::{HOME, WORK, find_tool};
+use super::find_tool;
+use super::inside::{GUEST, HOME, WORK};
+use super::qemu::{GUEST_NETWORK, emulator};
 
 const FORMAT: u32 = 1;
 const DESCRIPTION: &str = "image.json";
@@ -31,7 +32,7 @@ pub(super) fn programs() -> Result<(PathBuf, PathBuf)> {
     let missing = |what| format!("this worker cannot run microVMs: install {what}");
     let qemu =
         find_tool("qemu-system-x86_64").with_context(|| missing("QEMU (`apt install qemu-system-x86`)"))?;
-    let usual = || flame_wire::home::find_program("virtiofsd", "/usr/libexec:/usr/lib/qemu");
+    let usual = || flame_config::home::find_program("virtiofsd", "/usr/libexec:/usr/lib/qemu");
     let file_server = find_tool("virtiofsd")
         .or_else(usual)
         .with_context(|| missing("virtiofsd (`apt install virtiofsd`)"))?;
@@ -43,11 +44,15 @@ pub(super) fn uses_kvm(image: &Path) -> Result<bool> {
         .ok()
         .and_then(|json| serde_json::from_slice::<Description>(&json).ok());
     let Some(Description { format, kvm }) = description else {
-        bail!("this worker has no microVM image in {}: run `flmadm microvm build` on it", image.display());
+        bail!(
+            "this worker has no microVM image in {}: run `flmadm microvm build` on it",
+            image.display()
+        );
     };
     ensure!(
         format == FORMAT,
-        "the microVM image has format {format}, and this Flame reads {FORMAT}: run `flmadm microvm build` again"
+        "the microVM image has format {format}, and this Flame reads {FORMAT}: run `flmadm microvm build` \
+         again"
     );
     let uses_kvm = kvm && can_open_kvm();
     static WARNED: std::sync::Once = std::sync::Once::new();
@@ -60,7 +65,11 @@ pub(super) fn uses_kvm(image: &Path) -> Result<bool> {
 }
 
 fn can_open_kvm() -> bool {
-    fs::File::options().read(true).write(true).open("/dev/kvm").is_ok()
+    fs::File::options()
+        .read(true)
+        .write(true)
+        .open("/dev/kvm")
+        .is_ok()
 }
 
 /// Downloads the packages with apt, without installing them. Says whether KVM works.
@@ -69,19 +78,37 @@ pub fn build(directory: &Path, may_use_kvm: bool) -> Result<bool> {
     fs::create_dir_all(directory).with_context(|| format!("cannot create {}", directory.display()))?;
     let scratch = tempfile::tempdir_in(directory)?;
     let scratch = scratch.path();
-    let hint = "the image is made from Debian's packages; on Debian, run `apt-get update` first, and elsewhere copy an image from Debian";
+    let hint = "the image is made from Debian's packages; on Debian, run `apt-get update` first, and \
+                elsewhere copy an image from Debian";
     let depends = output_of(Command::new("apt-cache").args(["depends", KERNEL_PACKAGE])).context(hint)?;
-    let kernel = depends.lines().find_map(|line| line.trim().strip_prefix("Depends: ")).context(hint)?;
-    output_of(Command::new("apt-get").args(["download", kernel, "busybox-static"]).current_dir(scratch))
+    let kernel = depends
+        .lines()
+        .find_map(|line| line.trim().strip_prefix("Depends: "))
         .context(hint)?;
+    output_of(
+        Command::new("apt-get")
+            .args(["download", kernel, "busybox-static"])
+            .current_dir(scratch),
+    )
+    .context(hint)?;
     let tree = scratch.join("tree");
     for package in fs::read_dir(scratch)?.collect::<Result<Vec<_>, _>>()? {
-        output_of(Command::new("dpkg-deb").arg("--extract").arg(package.path()).arg(&tree))?;
+        output_of(
+            Command::new("dpkg-deb")
+                .arg("--extract")
+                .arg(package.path())
+                .arg(&tree),
+        )?;
     }
     let mut files = HashMap::new();
     index(&tree, &mut files)?;
-    let find = |name: &str| files.get(name).with_context(|| format!("the packages have no {name}"));
-    let (busybox, mut modules) = (find("busybox")?, Vec::new());
+    let find = |name: &str| {
+        files
+            .get(name)
+            .with_context(|| format!("the packages have no {name}"))
+    };
+    let busybox = find("busybox")?;
+    let mut modules = Vec::new();
     for name in MODULES {
         add_module(name, &files, busybox, &mut modules)?;
     }
@@ -89,12 +116,17 @@ pub fn build(directory: &Path, may_use_kvm: bool) -> Result<bool> {
     let mut archive = Vec::new();
     add_entry(&mut archive, "busybox", 0o100_755, &fs::read(busybox)?);
     add_entry(&mut archive, "init", 0o100_755, init(&modules).as_bytes());
-    modules.iter().for_each(|(name, code)| add_entry(&mut archive, &format!("{name}.ko"), 0o100_644, code));
+    for (name, code) in modules.iter() {
+        add_entry(&mut archive, &format!("{name}.ko"), 0o100_644, code);
+    }
     add_entry(&mut archive, "TRAILER!!!", 0, &[]);
     fs::write(scratch.join("initrd"), archive)?;
     fs::copy(find("vmlinuz")?, scratch.join("kernel"))?;
     let kvm = may_use_kvm && can_open_kvm() && boots_under_kvm(&qemu, scratch)?;
-    fs::write(scratch.join(DESCRIPTION), serde_json::to_vec(&Description { format: FORMAT, kvm })?)?;
+    fs::write(
+        scratch.join(DESCRIPTION),
+        serde_json::to_vec(&Description { format: FORMAT, kvm })?,
+    )?;
     for name in ["kernel", "initrd", DESCRIPTION] {
         fs::rename(scratch.join(name), directory.join(name))?;
     }
@@ -108,7 +140,11 @@ fn bytes_of(command: &mut Command) -> Result<Vec<u8>> {
         .stdin(Stdio::null())
         .output()
         .with_context(|| format!("cannot run {name}"))?;
-    ensure!(output.status.success(), "{name} failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+    ensure!(
+        output.status.success(),
+        "{name} failed: {}",
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
     Ok(output.stdout)
 }
 
@@ -120,7 +156,11 @@ fn output_of(command: &mut Command) -> Result<String> {
 fn index(directory: &Path, files: &mut HashMap<String, PathBuf>) -> Result<()> {
     for entry in fs::read_dir(directory)? {
         let (entry_type, path) = entry.and_then(|entry| Ok((entry.file_type()?, entry.path())))?;
-        let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let name = path
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned();
         if entry_type.is_dir() {
             index(&path, files)?;
         } else if let Some((module, _)) = name.split_once(".ko") {
@@ -141,15 +181,26 @@ fn add_module(
     busybox: &Path,
     modules: &mut Vec<(String, Vec<u8>)>,
 ) -> Result<()> {
-    let Some(path) = files.get(name).filter(|_| modules.iter().all(|(added, _)| added != name)) else {
+    if modules.iter().any(|(added, _)| added == name) {
+        return Ok(());
+    }
+    let Some(path) = files.get(name) else {
         return Ok(());
     };
     let is_packed = path.extension().is_some_and(|ending| ending == "xz");
-    let code =
-        if is_packed { bytes_of(Command::new(busybox).arg("xzcat").arg(path))? } else { fs::read(path)? };
-    let needs =
-        code.split(|byte| *byte == 0).find_map(|text| text.strip_prefix(b"depends=")).unwrap_or_default();
-    for needed in String::from_utf8_lossy(needs).split(',').filter(|needed| !needed.is_empty()) {
+    let code = if is_packed {
+        bytes_of(Command::new(busybox).arg("xzcat").arg(path))?
+    } else {
+        fs::read(path)?
+    };
+    let needs = code
+        .split(|byte| *byte == 0)
+        .find_map(|text| text.strip_prefix(b"depends="))
+        .unwrap_or_default();
+    for needed in String::from_utf8_lossy(needs)
+        .split(',')
+        .filter(|needed| !needed.is_empty())
+    {
         add_module(&needed.replace('-', "_"), files, busybox, modules)?;
     }
     modules.push((name.into(), code));
@@ -194,8 +245,25 @@ exec /busybox chroot . {HOME}/bin/{GUEST}
 
 /// One file of a cpio archive in the `newc` form, which is all that the kernel reads.
 fn add_entry(archive: &mut Vec<u8>, name: &str, mode: usize, content: &[u8]) {
-    let fields = [archive.len() + 1, mode, 0, 0, 1, 0, content.len(), 0, 0, 0, 0, name.len() + 1, 0];
-    let header = format!("070701{}{name}\0", fields.map(|field| format!("{field:08x}")).concat());
+    let fields = [
+        archive.len() + 1,
+        mode,
+        0,
+        0,
+        1,
+        0,
+        content.len(),
+        0,
+        0,
+        0,
+        0,
+        name.len() + 1,
+        0,
+    ];
+    let header = format!(
+        "070701{}{name}\0",
+        fields.map(|field| format!("{field:08x}")).concat()
+    );
     for part in [header.as_bytes(), content] {
         archive.extend(part);
         archive.resize(archive.len().next_multiple_of(4), 0);
@@ -230,7 +298,10 @@ mod tests {
         assert!(!uses_kvm(image.path()).unwrap());
         fs::write(image.path().join("image.json"), r#"{"format":2,"kvm":false}"#).unwrap();
         assert!(
-            uses_kvm(image.path()).unwrap_err().to_string().contains("has format 2, and this Flame reads 1")
+            uses_kvm(image.path())
+                .unwrap_err()
+                .to_string()
+                .contains("has format 2, and this Flame reads 1")
         );
     }
 }

@@ -6,19 +6,21 @@ use std::time::Duration;
 use anyhow::Result;
 use flame_core::Isolation;
 
-use crate::host::Host;
-use crate::isolation::Jail;
-use crate::logs::Pipes;
-use crate::process::Program;
-use crate::python::{INSTALL_LIMIT, Python};
+use crate::isolation::{Isolator, Limits, Sandbox, inside};
+use crate::process::{Pipes, Program};
+use crate::python::{INSTALL_LIMIT, Python, Pythons};
 
-const MEMORY: u64 = 4 << 30;
+const LIMITS: Limits = Limits {
+    cpus: 1,
+    memory: 4 << 30,
+};
 const COMPILE_LIMIT: Duration = Duration::from_secs(120);
 /// How the worker reaches its package index. An isolated installation gets these variables and no others.
 const PASSED: [&str; 4] = ["UV_", "PIP_", "SSL_CERT_", "REQUESTS_CA_"];
 
 pub(super) struct Builder<'a> {
-    pub host: &'a Host,
+    pub pythons: &'a Pythons,
+    pub isolator: &'a Isolator,
     pub python: &'a Python,
     pub isolation: Isolation,
     /// It holds `package/src` and `package/deps`.
@@ -32,9 +34,10 @@ impl Builder<'_> {
 
     /// `what` are the arguments of `uv pip install`.
     pub async fn install(&self, what: &[&str]) -> Result<()> {
-        let pythons = &self.host.pythons;
-        let mut program =
-            pythons.installation(self.python, self.draft, &self.at("package/deps"), what).await?;
+        let mut program = self
+            .pythons
+            .installation(self.python, self.draft, &self.at("package/deps"), what)
+            .await?;
         program.directory = self.at("package/src");
         if self.isolation == Isolation::Microvm
             && !what.contains(&".")
@@ -48,7 +51,7 @@ impl Builder<'_> {
     /// Unpacking wheels runs none of their code, so a sandbox will do. It sees the lists and no source, since
     /// uv builds an editable requirement even when told to build nothing.
     async fn install_wheels(&self, mut program: Program, what: &[&str]) -> Result<()> {
-        // Not under a directory in which an earlier build could have left a link.
+        // Not under a directory in which an earlier build could have left a symlink.
         program.directory = self.at("lists");
         std::fs::create_dir_all(&program.directory)?;
         for list in super::steps::lists_of(what) {
@@ -58,19 +61,26 @@ impl Builder<'_> {
                 std::fs::copy(path, program.directory.join(list))?;
             }
         }
-        program.words.extend(["--no-build", "--no-sources"].map(Into::into));
+        program
+            .words
+            .extend(["--no-build", "--no-sources"].map(Into::into));
         self.run(Isolation::Sandbox, program, true, INSTALL_LIMIT).await
     }
 
     /// So that no instance has to. A file that does not compile is reported if it is ever imported.
-    pub async fn compile(&self, final_place: PathBuf) {
+    pub async fn compile(&self, final_path: PathBuf) {
         let flags = ["-I", "-m", "compileall", "-qq", "-d"].map(PathBuf::from);
         let words = [self.python.executable.clone()]
             .into_iter()
             .chain(flags)
-            .chain([final_place, self.at("package/src")]);
+            .chain([final_path, self.at("package/src")]);
         let _ = self
-            .run(self.isolation.min(Isolation::Sandbox), Program::tool(words, "/"), false, COMPILE_LIMIT)
+            .run(
+                self.isolation.min(Isolation::Sandbox),
+                Program::tool(words, "/"),
+                false,
+                COMPILE_LIMIT,
+            )
             .await;
     }
 
@@ -87,32 +97,53 @@ impl Builder<'_> {
         let is_passed = |name: &str| {
             PASSED.iter().any(|it| name.starts_with(it)) || name.to_ascii_uppercase().ends_with("_PROXY")
         };
-        program.environment.retain(|name, _| is_passed(&name.to_string_lossy()));
+        program
+            .environment
+            .retain(|name, _| is_passed(&name.to_string_lossy()));
         let trusted = ["SSL_CERT_FILE", "SSL_CERT_DIR", "UV_CONFIG_FILE"]
-            .map(flame_wire::home::variable)
+            .map(flame_config::home::variable)
             .into_iter()
             .flatten();
-        let mut read_only: Vec<PathBuf> =
-            trusted.chain(["/etc/uv".into()]).map(Into::into).chain(self.python.files()).collect();
-        program.words[0] = std::fs::canonicalize(&program.words[0])
-            .ok()
-            .filter(|_| network)
-            .map_or(program.words[0].clone(), Into::into);
-        read_only.extend([self.at("excluded.txt"), self.at("lists"), PathBuf::from(&program.words[0])]);
+        let mut read_only: Vec<PathBuf> = trusted
+            .chain(["/etc/uv".into()])
+            .map(Into::into)
+            .chain(self.python.files())
+            .collect();
+        // Only uv runs with the network, and the worker names it by a symlink.
+        if network && let Ok(real) = std::fs::canonicalize(&program.words[0]) {
+            program.words[0] = real.into();
+        }
+        read_only.extend([
+            self.at("excluded.txt"),
+            self.at("lists"),
+            PathBuf::from(&program.words[0]),
+        ]);
         // uv's cache is this package's own, since a shared one would let it poison the others.
         let mut writable = vec![self.at("package/deps"), self.at("scratch")];
-        writable.extend((program.directory != self.at("lists")).then(|| self.at("package/src")));
-        writable.iter().try_for_each(std::fs::create_dir_all)?;
-        program.environment.extend(crate::variables::of_a_jail());
+        if program.directory != self.at("lists") {
+            writable.push(self.at("package/src"));
+        }
+        for directory in &writable {
+            std::fs::create_dir_all(directory)?;
+        }
+        program.environment.extend(inside::variables());
         let own = [
             ("UV_CACHE_DIR", self.at("scratch/uv")),
             ("TMPDIR", self.at("scratch")),
             ("UV_LINK_MODE", "copy".into()),
         ];
-        program.environment.extend(own.map(|(name, value)| (name.into(), value.into())));
-        let jail =
-            Jail { isolation, network, cpus: 1, memory: MEMORY, read_only, writable, ..Default::default() };
+        program
+            .environment
+            .extend(own.map(|(name, value)| (name.into(), value.into())));
+        let sandbox = Sandbox {
+            isolation,
+            network,
+            read_only,
+            writable,
+            ..Default::default()
+        };
         let (output, pipes) = Pipes::new()?;
-        program.finish(jail.spawn(self.host, &program, pipes).await?, output, limit).await
+        let isolated = self.isolator.spawn(&sandbox, LIMITS, &program, pipes).await?;
+        program.finish(isolated.process, output, limit).await
     }
 }

@@ -19,10 +19,11 @@ use sha2::{Digest, Sha256};
 use tokio::task::spawn_blocking;
 
 pub use self::unpack::{Format, unpack};
-use crate::host::{Host, LockedDirectory};
+use crate::files::{LockedDirectory, remove_tree, tree_size};
+use crate::isolation::Isolator;
+use crate::peers::Peers;
 use crate::process::Program;
-use crate::python::{Python, note_native_directories};
-use crate::tree::{remove_tree, tree_size};
+use crate::python::{Python, Pythons, note_native_directories};
 
 /// Part of every package's name, so that a change of layout never meets an old directory.
 const LAYOUT: &str = "1";
@@ -77,9 +78,14 @@ impl Installed {
         let pin = File::open(directory.join(PIN)).ok()?;
         pin.try_lock_shared().ok()?;
         // It may have been evicted between the opening and the lock.
-        (fs::metadata(directory.join(PIN)).ok()?.ino() == pin.metadata().ok()?.ino()).then_some(())?;
+        if fs::metadata(directory.join(PIN)).ok()?.ino() != pin.metadata().ok()?.ino() {
+            return None;
+        }
         let _ = pin.set_modified(SystemTime::now());
-        Some(Self { directory: directory.into(), _pin: pin })
+        Some(Self {
+            directory: directory.into(),
+            _pin: pin,
+        })
     }
 }
 
@@ -87,14 +93,55 @@ impl Installed {
 type Memory = Arc<tokio::sync::Mutex<Option<PathBuf>>>;
 
 pub(crate) struct Packages {
+    home: PathBuf,
     root: PathBuf,
     quota: u64,
     by_revision: Mutex<HashMap<(u64, Isolation), Memory>>,
+    pythons: Arc<Pythons>,
+    isolator: Arc<Isolator>,
+    peers: Arc<Peers>,
 }
 
 impl Packages {
-    pub fn new(root: PathBuf, quota: u64) -> Self {
-        Self { root, quota, by_revision: Mutex::default() }
+    pub fn new(
+        home: &Path,
+        quota: u64,
+        pythons: Arc<Pythons>,
+        isolator: Arc<Isolator>,
+        peers: Arc<Peers>,
+    ) -> Self {
+        Self {
+            home: home.into(),
+            root: home.join("data/packages"),
+            quota,
+            by_revision: Mutex::default(),
+            pythons,
+            isolator,
+            peers,
+        }
+    }
+
+    /// It runs to its end even if the instance that asked is stopped, since the next one needs it too.
+    pub async fn install(self: &Arc<Self>, revision: u64, request: Request) -> Result<Installed> {
+        let packages = self.clone();
+        let install = async move {
+            let memory = packages.memory_of((revision, request.isolation));
+            let mut known = memory.lock().await;
+            if let Some(installed) = known.as_deref().and_then(Installed::pin) {
+                return Ok(installed);
+            }
+            let installed = fetch_and_install(&packages, &request)
+                .await
+                .with_context(|| format!("package {}", request.url))?;
+            *known = Some(installed.directory.clone());
+            tokio::spawn(async move {
+                if let Err(error) = packages.tidy().await {
+                    tracing::warn!("cannot evict packages: {error:#}");
+                }
+            });
+            Ok(installed)
+        };
+        tokio::spawn(install).await?
     }
 
     fn memory_of(&self, revision: (u64, Isolation)) -> Memory {
@@ -105,97 +152,96 @@ impl Packages {
         all.entry(revision).or_default().clone()
     }
 
-    /// Removes the least recently used packages that nobody has pinned, until the rest fit the quota.
-    fn evict(&self) -> Result<()> {
-        let describe = |entry: fs::DirEntry| {
-            let pin = entry.path().join(PIN);
-            Some((
-                fs::metadata(&pin).ok()?.modified().ok()?,
-                fs::read_to_string(&pin).ok()?.parse::<u64>().ok()?,
-                entry.path(),
-            ))
-        };
-        let mut packages: Vec<_> = fs::read_dir(&self.root)?.flatten().filter_map(describe).collect();
-        packages.sort();
-        let mut total: u64 = packages.iter().map(|(_, size, _)| size).sum();
-        for (_, size, directory) in packages {
-            let pin = File::open(directory.join(PIN));
-            if total > self.quota && pin.as_ref().is_ok_and(|pin| pin.try_lock().is_ok()) {
-                let bin = LockedDirectory::within(&self.root, "draft-")?;
-                fs::rename(&directory, bin.path().join("evicted"))?;
-                let _ = fs::remove_file(directory.with_extension("lock"));
-                total -= size;
-            }
+    /// uv's own cache of downloads has the same quota as the packages.
+    async fn tidy(&self) -> Result<()> {
+        let root = self.root.clone();
+        let quota = self.quota;
+        spawn_blocking(move || evict(&root, quota)).await??;
+        let uv_cache = self.pythons.uv_cache();
+        if spawn_blocking(move || tree_size(&uv_cache)).await? > quota {
+            let words = [
+                self.pythons.uv().await?,
+                "cache".into(),
+                "clean".into(),
+                "--cache-dir".into(),
+                self.pythons.uv_cache(),
+            ];
+            Program::tool(words, &self.home)
+                .run(Duration::from_secs(600))
+                .await?;
         }
         Ok(())
     }
 }
 
-/// It runs to its end even if the instance that asked is stopped, since the next one needs it too.
-pub(crate) async fn install(host: &Arc<Host>, revision: u64, request: Request) -> Result<Installed> {
-    let host = host.clone();
-    let install = async move {
-        let memory = host.packages.memory_of((revision, request.isolation));
-        let mut known = memory.lock().await;
-        if let Some(installed) = known.as_deref().and_then(Installed::pin) {
-            return Ok(installed);
-        }
-        let installed =
-            fetch_and_install(&host, &request).await.with_context(|| format!("package {}", request.url))?;
-        *known = Some(installed.directory.clone());
-        tokio::spawn(async move {
-            tidy(host).await.inspect_err(|error| tracing::warn!("cannot evict packages: {error:#}"))
-        });
-        Ok(installed)
+/// Removes the least recently used packages that nobody has pinned, until the rest fit the quota.
+fn evict(root: &Path, quota: u64) -> Result<()> {
+    let describe = |entry: fs::DirEntry| {
+        let pin = entry.path().join(PIN);
+        Some((
+            fs::metadata(&pin).ok()?.modified().ok()?,
+            fs::read_to_string(&pin).ok()?.parse::<u64>().ok()?,
+            entry.path(),
+        ))
     };
-    tokio::spawn(install).await?
-}
-
-/// uv's own cache of downloads has the same quota as the packages.
-async fn tidy(host: Arc<Host>) -> Result<()> {
-    let shared = host.clone();
-    if spawn_blocking(move || shared.packages.evict().map(|()| tree_size(&shared.pythons.uv_cache())))
-        .await??
-        > host.packages.quota
-    {
-        let words = [
-            host.pythons.uv().await?,
-            "cache".into(),
-            "clean".into(),
-            "--cache-dir".into(),
-            host.pythons.uv_cache(),
-        ];
-        Program::tool(words, &host.home).run(Duration::from_secs(600)).await?;
+    let mut packages: Vec<_> = fs::read_dir(root)?.flatten().filter_map(describe).collect();
+    packages.sort();
+    let mut total: u64 = packages.iter().map(|(_, size, _)| size).sum();
+    for (_, size, directory) in packages {
+        let pin = File::open(directory.join(PIN));
+        if total > quota && pin.as_ref().is_ok_and(|pin| pin.try_lock().is_ok()) {
+            let bin = LockedDirectory::within(root, "draft-")?;
+            fs::rename(&directory, bin.path().join("evicted"))?;
+            let _ = fs::remove_file(directory.with_extension("lock"));
+            total -= size;
+        }
     }
     Ok(())
 }
 
-async fn fetch_and_install(host: &Host, request: &Request) -> Result<Installed> {
-    let Request { url, installer, python, tenant, isolation } = request;
+async fn fetch_and_install(packages: &Packages, request: &Request) -> Result<Installed> {
+    let Request {
+        url,
+        installer,
+        python,
+        tenant,
+        isolation,
+    } = request;
     let format = Format::of(url.split(['?', '#']).next().unwrap_or(url))
         .context("its name must end in .tar.gz, .tgz or .zip")?;
-    let root = host.packages.root.clone();
+    let root = packages.root.clone();
     let draft = spawn_blocking(move || LockedDirectory::within(&root, "draft-")).await??;
-    let (archive, building) = (draft.path().join("archive"), draft.path().join("package"));
-    let content = fetch::fetch(host, request, archive.clone()).await?;
-    let interpreter = python.as_ref().map(|python| (&python.executable, &python.version));
-    let name =
-        Sha256::digest(format!("{LAYOUT} {content} {installer:?} {interpreter:?} {tenant} {isolation:?}"));
-    let directory = host.packages.root.join(hex::encode(&name[..16]));
+    let archive = draft.path().join("archive");
+    let building = draft.path().join("package");
+    let content = fetch::fetch(&packages.peers, request, archive.clone()).await?;
+    let interpreter = python
+        .as_ref()
+        .map(|python| (&python.executable, &python.version));
+    let name = Sha256::digest(format!(
+        "{LAYOUT} {content} {installer:?} {interpreter:?} {tenant} {isolation:?}"
+    ));
+    let directory = packages.root.join(hex::encode(&name[..16]));
 
-    // Other applications with the same content, and other workers on this machine, take turns.
-    let turn = File::create(directory.with_extension("lock"))?;
-    while turn.try_lock().is_err() {
+    // Other applications with the same content, and other workers on this machine, install one at a time.
+    let exclusive = File::create(directory.with_extension("lock"))?;
+    while exclusive.try_lock().is_err() {
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
     if let Some(installed) = Installed::pin(&directory) {
         return Ok(installed);
     }
-    let (source, dependencies) = (building.join("src"), building.join("deps"));
+    let source = building.join("src");
+    let dependencies = building.join("deps");
     let target = source.clone();
     spawn_blocking(move || unpack(&archive, format, &target)).await??;
     if let Some(python) = python {
-        let builder = builder::Builder { host, python, isolation: *isolation, draft: draft.path() };
+        let builder = builder::Builder {
+            pythons: &packages.pythons,
+            isolator: &packages.isolator,
+            python,
+            isolation: *isolation,
+            draft: draft.path(),
+        };
         for what in steps::python_steps(*installer, &source)? {
             builder.install(&what).await?;
         }
@@ -211,7 +257,10 @@ async fn fetch_and_install(host: &Host, request: &Request) -> Result<Installed> 
             .with_context(|| format!("cannot create {}", directory.display()))?;
         remove_tree(&draft.path().join("scratch"));
         drop(draft);
-        Ok(Installed { directory, ..installed })
+        Ok(Installed {
+            directory,
+            ..installed
+        })
     })
     .await?
 }
@@ -228,15 +277,19 @@ mod tests {
             let directory = root.path().join(name);
             fs::create_dir(&directory).unwrap();
             fs::write(directory.join(PIN), "10").unwrap();
-            pins.extend((name == "pinned").then(|| Installed::pin(&directory).unwrap()));
+            if name == "pinned" {
+                pins.push(Installed::pin(&directory).unwrap());
+            }
             File::open(directory.join(PIN))
                 .unwrap()
                 .set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(age as u64))
                 .unwrap();
         }
-        Packages::new(root.path().into(), 30).evict().unwrap();
-        let mut left: Vec<_> =
-            fs::read_dir(root.path()).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+        evict(root.path(), 30).unwrap();
+        let mut left: Vec<_> = fs::read_dir(root.path())
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name())
+            .collect();
         left.sort();
         assert_eq!(left, ["new", "pinned", "recent"]);
     }

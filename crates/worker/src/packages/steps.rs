@@ -22,7 +22,10 @@ pub(super) fn python_steps(installer: Installer, source: &Path) -> Result<Vec<Ve
         if !has("requirements.txt") && !has("requirements2.txt") && !mentions(source, "inferencesh") {
             return Ok(Vec::new());
         }
-        let first = ["inferencesh", "pydantic>=2"].into_iter().chain(listed("requirements.txt")).collect();
+        let first = ["inferencesh", "pydantic>=2"]
+            .into_iter()
+            .chain(listed("requirements.txt"))
+            .collect();
         return Ok([first, listed("requirements2.txt").collect()]
             .into_iter()
             .filter(|step: &Vec<_>| !step.is_empty())
@@ -33,7 +36,9 @@ pub(super) fn python_steps(installer: Installer, source: &Path) -> Result<Vec<Ve
         "it has no pyproject.toml, setup.py or setup.cfg at its root"
     );
     let settings = source.join("pyproject.toml");
-    let text = (!settings.is_symlink()).then(|| flame_wire::config::read_text(&settings).ok()).flatten();
+    let text = (!settings.is_symlink())
+        .then(|| flame_wire::text::read_text(&settings).ok())
+        .flatten();
     let text = text.unwrap_or_default();
     let says = |wanted| text.lines().any(|line| line == wanted);
     // A Runner's generated project has no modules, so there is nothing to build, and often nothing to fetch.
@@ -50,25 +55,34 @@ pub(super) fn python_steps(installer: Installer, source: &Path) -> Result<Vec<Ve
     if has(RUNNER_OVERRIDES) && !arguments.is_empty() {
         arguments.extend(["--overrides", RUNNER_OVERRIDES]);
     }
-    Ok(if arguments.is_empty() { Vec::new() } else { vec![arguments] })
+    Ok(if arguments.is_empty() {
+        Vec::new()
+    } else {
+        vec![arguments]
+    })
 }
 
 /// The files that a step reads its requirements from, if they exist.
 pub(super) fn lists_of<'a>(arguments: &[&'a str]) -> Vec<&'a str> {
-    let named = arguments.windows(2).filter(|pair| pair[0] == "-r").map(|pair| pair[1]);
+    let named = arguments
+        .windows(2)
+        .filter(|pair| pair[0] == "-r")
+        .map(|pair| pair[1]);
     named.chain([RUNNER_CONSTRAINTS, RUNNER_OVERRIDES]).collect()
 }
 
 /// Whether any Python file in the tree has the word, or cannot be read.
 fn mentions(path: &Path, word: &str) -> bool {
     match fs::symlink_metadata(path) {
-        Ok(found) if found.is_dir() => {
-            fs::read_dir(path).into_iter().flatten().flatten().any(|entry| mentions(&entry.path(), word))
-        }
+        Ok(found) if found.is_dir() => fs::read_dir(path)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .any(|entry| mentions(&entry.path(), word)),
         _ if path.extension().is_none_or(|ending| ending != "py") => false,
-        Ok(found) if found.is_file() => {
-            flame_wire::config::read_text(path).ok().is_none_or(|text| text.contains(word))
-        }
+        Ok(found) if found.is_file() => flame_wire::text::read_text(path)
+            .ok()
+            .is_none_or(|text| text.contains(word)),
         _ => true,
     }
 }
@@ -82,17 +96,29 @@ mod tests {
         let source = tempfile::tempdir().unwrap();
         let steps = |text: &str| {
             fs::write(source.path().join("pyproject.toml"), text).unwrap();
-            python_steps(Installer::Python, source.path()).unwrap().concat().join(" ")
+            python_steps(Installer::Python, source.path())
+                .unwrap()
+                .concat()
+                .join(" ")
         };
         assert_eq!(steps("dependencies = []\npy-modules = []\n"), "");
-        assert_eq!(steps("dependencies = [\"six\"]\npy-modules = []\n"), "-r pyproject.toml");
+        assert_eq!(
+            steps("dependencies = [\"six\"]\npy-modules = []\n"),
+            "-r pyproject.toml"
+        );
         let in_another_table = "dependencies = [\"six\"]\n[tool.x]\ndependencies = []\npy-modules = []\n";
         assert_eq!(steps(in_another_table), "-r pyproject.toml");
         assert_eq!(steps("dependencies = []\n"), ".");
         fs::write(source.path().join(RUNNER_REQUIREMENTS), "six").unwrap();
         assert_eq!(steps("dependencies = []\n"), ". -r .flame-requirements.txt");
-        assert_eq!(steps("dependencies = []\npy-modules = []\n"), "-r .flame-requirements.txt");
+        assert_eq!(
+            steps("dependencies = []\npy-modules = []\n"),
+            "-r .flame-requirements.txt"
+        );
         fs::write(source.path().join(RUNNER_OVERRIDES), "six").unwrap();
-        assert_eq!(steps(""), ". -r .flame-requirements.txt --overrides .flame-overrides.txt");
+        assert_eq!(
+            steps(""),
+            ". -r .flame-requirements.txt --overrides .flame-overrides.txt"
+        );
     }
 }

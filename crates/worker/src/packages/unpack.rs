@@ -19,8 +19,15 @@ pub enum Format {
 impl Format {
     pub fn of(name: &str) -> Option<Self> {
         let name = name.to_ascii_lowercase();
-        let known = [(".tar.gz", Self::TarGz), (".tgz", Self::TarGz), (".zip", Self::Zip)];
-        known.into_iter().find(|(ending, _)| name.ends_with(ending)).map(|(_, format)| format)
+        let known = [
+            (".tar.gz", Self::TarGz),
+            (".tgz", Self::TarGz),
+            (".zip", Self::Zip),
+        ];
+        known
+            .into_iter()
+            .find(|(ending, _)| name.ends_with(ending))
+            .map(|(_, format)| format)
     }
 }
 
@@ -43,7 +50,8 @@ pub fn unpack(archive: &Path, format: Format, into: &Path) -> Result<()> {
             zip.extract(into).context("cannot unpack it")
         }
         Format::TarGz => {
-            let (mut tar, mut bytes) = (tar::Archive::new(MultiGzDecoder::new(file)), 0);
+            let mut tar = tar::Archive::new(MultiGzDecoder::new(file));
+            let mut bytes = 0;
             // Reproducible archives date from 1970, which Python's build tools refuse.
             tar.set_preserve_mtime(false);
             for (index, entry) in tar.entries()?.enumerate() {
@@ -51,12 +59,19 @@ pub fn unpack(archive: &Path, format: Format, into: &Path) -> Result<()> {
                 bytes += u128::from(entry.size());
                 within_limits(index + 1, bytes)?;
                 let path = entry.path()?.into_owned();
-                let is_plain =
-                    path.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
-                // `unpack_in` also refuses to write through a link that leads outside.
+                let is_plain = path
+                    .components()
+                    .all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
+                // `unpack_in` also refuses to write through a symlink that leads outside.
                 let unpacked = is_plain
-                    && entry.unpack_in(into).with_context(|| format!("cannot unpack {}", path.display()))?;
-                ensure!(unpacked, "its entry {} would leave the package's directory", path.display());
+                    && entry
+                        .unpack_in(into)
+                        .with_context(|| format!("cannot unpack {}", path.display()))?;
+                ensure!(
+                    unpacked,
+                    "its entry {} would leave the package's directory",
+                    path.display()
+                );
             }
             Ok(())
         }
@@ -69,10 +84,13 @@ mod tests {
 
     use super::*;
 
-    /// Each entry is a file, or a link if it has a target. Names are written raw, as a hostile packer would.
+    /// Each entry is a file, or a symlink if it has a target. Names are written raw, as a hostile packer
+    /// would.
     fn tar_gz(entries: &[(String, Option<String>)]) -> Vec<u8> {
-        let mut tar =
-            tar::Builder::new(flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast()));
+        let mut tar = tar::Builder::new(flate2::write::GzEncoder::new(
+            Vec::new(),
+            flate2::Compression::fast(),
+        ));
         for (name, target) in entries {
             let mut header = tar::Header::new_gnu();
             header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
@@ -95,7 +113,9 @@ mod tests {
             // A repeated name is refused by the writer, which only makes this archive shorter.
             let _ = match target {
                 Some(target) => zip.add_symlink(name, target, options),
-                None => zip.start_file(name, options).and_then(|()| Ok(zip.write_all(b"x")?)),
+                None => zip
+                    .start_file(name, options)
+                    .and_then(|()| Ok(zip.write_all(b"x")?)),
             };
         }
         zip.finish().unwrap().into_inner()
@@ -104,12 +124,28 @@ mod tests {
     #[test]
     fn no_archive_writes_outside_its_directory() {
         let mut random = fastrand::Rng::with_seed(5);
-        let (mut unpacked, mut refused) = (0, 0);
+        let mut unpacked = 0;
+        let mut refused = 0;
         for round in 0..400 {
             let outer = tempfile::tempdir().unwrap();
             let absolute = outer.path().join("out").display().to_string();
-            let names = ["a", "a/b", "b", "../out", "a/../../out", "a/out", absolute.as_str()];
-            let targets = ["..", "../out", ".", "b", outer.path().to_str().unwrap(), absolute.as_str()];
+            let names = [
+                "a",
+                "a/b",
+                "b",
+                "../out",
+                "a/../../out",
+                "a/out",
+                absolute.as_str(),
+            ];
+            let targets = [
+                "..",
+                "../out",
+                ".",
+                "b",
+                outer.path().to_str().unwrap(),
+                absolute.as_str(),
+            ];
             let mut entry = || {
                 (
                     random.choice(names).unwrap().into(),
@@ -117,14 +153,21 @@ mod tests {
                 )
             };
             let entries = [entry(), entry()];
-            let (format, bytes) =
-                if round % 2 == 0 { (Format::TarGz, tar_gz(&entries)) } else { (Format::Zip, zip(&entries)) };
+            let (format, bytes) = if round % 2 == 0 {
+                (Format::TarGz, tar_gz(&entries))
+            } else {
+                (Format::Zip, zip(&entries))
+            };
             std::fs::write(outer.path().join("archive"), bytes).unwrap();
             match unpack(&outer.path().join("archive"), format, &outer.path().join("in")) {
                 Ok(()) => unpacked += 1,
                 Err(_) => refused += 1,
             }
-            assert_eq!(std::fs::read_dir(outer.path()).unwrap().count(), 2, "{format:?} {entries:?}");
+            assert_eq!(
+                std::fs::read_dir(outer.path()).unwrap().count(),
+                2,
+                "{format:?} {entries:?}"
+            );
         }
         assert!(unpacked > 10 && refused > 10);
     }

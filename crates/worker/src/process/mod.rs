@@ -1,11 +1,12 @@
 //! Processes that leave nothing behind.
 //!
-//! Each has a keeper, which is either a supervisor of its own or the Python template that it was
-//! forked from. The worker holds a socket to the keeper and writes single bytes: `I` interrupts,
+//! Each has a supervisor, which is either a small process of its own or the Python template that it was
+//! forked from. The worker has a socket to the supervisor and writes single bytes: `I` interrupts,
 //! `T` terminates and `K` kills. The end of the socket also kills, which covers the worker's death.
-//! Once the process and all its descendants are gone, the keeper answers with one line:
+//! Once the process and all its descendants are gone, the supervisor answers with one line:
 //! `exit N`, `signal N` or `error TEXT`.
 
+mod output;
 pub mod supervisor;
 mod template;
 
@@ -22,8 +23,7 @@ use nix::sys::signal::Signal;
 use nix::sys::socket::{MsgFlags, send};
 use tokio::io::AsyncReadExt;
 
-use crate::isolation::Walls;
-use crate::logs::{Output, Pipes, Readers};
+pub(crate) use output::{Output, Pipes, Readers};
 
 pub(crate) use template::{Templates, is_read_at_start};
 
@@ -56,7 +56,10 @@ impl Program {
 
     pub async fn finish(&self, mut process: Process, output: Readers, limit: Duration) -> Result<()> {
         let output = Output::capture(output, None);
-        let name = std::path::Path::new(&self.words[0]).file_name().unwrap_or_default().display();
+        let name = std::path::Path::new(&self.words[0])
+            .file_name()
+            .unwrap_or_default()
+            .display();
         match tokio::time::timeout(limit, process.wait()).await {
             Ok(Ending::Exit(0)) => Ok(()),
             Ok(ending) => bail!("{name} {ending}{}", output.last_words().await),
@@ -70,7 +73,7 @@ pub(crate) enum Ending {
     Exit(i32),
     Signal(i32),
     NotStarted(String),
-    KeeperDied,
+    SupervisorDied,
     TemplateDied(String),
     OutOfMemory(u64),
 }
@@ -81,7 +84,10 @@ impl fmt::Display for Ending {
             Self::Exit(code) => write!(f, "exited with status {code}"),
             Self::Signal(number) => match Signal::try_from(*number) {
                 Ok(Signal::SIGKILL) => {
-                    write!(f, "was killed by signal SIGKILL, which often means that memory ran out")
+                    write!(
+                        f,
+                        "was killed by signal SIGKILL, which often means that memory ran out"
+                    )
                 }
                 Ok(signal) => write!(f, "was killed by signal {signal}"),
                 Err(_) => write!(f, "was killed by signal {number}"),
@@ -92,16 +98,23 @@ impl fmt::Display for Ending {
                 "ran out of memory, and was killed at its limit of {}; ask for more with `resreq`",
                 flame_core::format_size(*limit)
             ),
-            Self::KeeperDied => write!(f, "ended with its parent process"),
+            Self::SupervisorDied => write!(f, "ended with its parent process"),
             Self::TemplateDied(how) => write!(f, "ended because its template process {how}"),
         }
     }
 }
 
+/// What a process runs inside of, which must last as long as it does.
+pub(crate) trait Enclosure: Send + Sync {
+    /// The limit, if the kernel has killed something for passing it.
+    fn exceeded_memory(&self) -> Option<u64>;
+}
+
 /// Dropping it kills the process.
 pub(crate) struct Process {
-    pub keeper: tokio::net::UnixStream,
-    pub walls: Option<Walls>,
+    /// To its supervisor.
+    pub socket: tokio::net::UnixStream,
+    pub enclosure: Option<Box<dyn Enclosure>>,
     answer: Vec<u8>,
     ending: Option<Ending>,
     /// Keeps the template alive.
@@ -110,27 +123,46 @@ pub(crate) struct Process {
 
 impl Process {
     pub fn spawn(program: &Program, pipes: Pipes) -> Result<Self> {
-        let (process, keeper) = Self::with_socket()?;
+        let (process, far_end) = Self::with_socket()?;
         // This path runs the same build even after the file has been replaced.
         let mut supervisor = tokio::process::Command::new("/proc/self/exe");
-        supervisor.arg0(supervisor::NAME).args(&program.words).env_clear().envs(&program.environment);
-        supervisor.current_dir(&program.directory).stdin(keeper).stdout(pipes.stdout).stderr(pipes.stderr);
+        supervisor
+            .arg0(supervisor::NAME)
+            .args(&program.words)
+            .env_clear()
+            .envs(&program.environment);
+        supervisor
+            .current_dir(&program.directory)
+            .stdin(far_end)
+            .stdout(pipes.stdout)
+            .stderr(pipes.stderr);
         supervisor
             .spawn()
             .with_context(|| format!("cannot start a process in {}", program.directory.display()))?;
         Ok(process)
     }
 
+    /// A process that is yet to be started, and the supervisor's end of its socket.
     pub fn with_socket() -> Result<(Self, OwnedFd)> {
         let (ours, theirs) = UnixStream::pair().context("cannot make a socket")?;
         ours.set_nonblocking(true)?;
-        let keeper = tokio::net::UnixStream::from_std(ours)?;
-        Ok((Self { keeper, walls: None, answer: Vec::new(), ending: None, template: None }, theirs.into()))
+        let socket = tokio::net::UnixStream::from_std(ours)?;
+        let process = Self {
+            socket,
+            enclosure: None,
+            answer: Vec::new(),
+            ending: None,
+            template: None,
+        };
+        Ok((process, theirs.into()))
     }
 
     pub fn never_confined(self) -> Self {
         let why = "bubblewrap could not make the sandbox; it needs version 0.8 or later, and user namespaces";
-        Self { ending: Some(Ending::NotStarted(why.into())), ..self }
+        Self {
+            ending: Some(Ending::NotStarted(why.into())),
+            ..self
+        }
     }
 
     pub fn interrupt(&self) {
@@ -150,25 +182,36 @@ impl Process {
         if let Some(ending) = &self.ending {
             return ending.clone();
         }
-        while !self.answer.ends_with(b"\n")
-            && self.keeper.read_buf(&mut self.answer).await.is_ok_and(|count| count > 0)
-        {}
+        while !self.answer.ends_with(b"\n") {
+            let Ok(1..) = self.socket.read_buf(&mut self.answer).await else {
+                break;
+            };
+        }
         let answer = String::from_utf8_lossy(&self.answer).into_owned();
-        let ending = match answer.trim_end().split_once(' ') {
+        let mut ending = match answer.trim_end().split_once(' ') {
             Some(("exit", code)) => Ending::Exit(code.parse().unwrap_or(-1)),
             Some(("signal", number)) => Ending::Signal(number.parse().unwrap_or(0)),
             Some(("error", why)) => Ending::NotStarted(why.into()),
             _ => match &self.template {
-                Some(template) => template.obituary().await,
-                None => Ending::KeeperDied,
+                Some(template) => template.cause_of_death().await,
+                None => Ending::SupervisorDied,
             },
         };
-        let limit =
-            self.walls.as_ref().filter(|_| ending != Ending::Exit(0)).and_then(Walls::exceeded_memory);
-        self.ending.insert(limit.map_or(ending, Ending::OutOfMemory)).clone()
+        if ending != Ending::Exit(0)
+            && let Some(enclosure) = &self.enclosure
+            && let Some(limit) = enclosure.exceeded_memory()
+        {
+            ending = Ending::OutOfMemory(limit);
+        }
+        self.ending = Some(ending.clone());
+        ending
     }
 
     fn order(&self, byte: u8) {
-        let _ = send(std::os::fd::AsRawFd::as_raw_fd(&self.keeper), &[byte], MsgFlags::MSG_NOSIGNAL);
+        let _ = send(
+            std::os::fd::AsRawFd::as_raw_fd(&self.socket),
+            &[byte],
+            MsgFlags::MSG_NOSIGNAL,
+        );
     }
 }

@@ -23,11 +23,14 @@ pub fn main(words: &[OsString]) -> std::io::Result<()> {
     flame_wire::surroundings::reset_signals();
     let mut command = Command::new(program);
     command.args(arguments);
-    keep(command, File::from(std::io::stdin().as_fd().try_clone_to_owned()?))
+    serve(
+        command,
+        File::from(std::io::stdin().as_fd().try_clone_to_owned()?),
+    )
 }
 
 /// Runs the command as `worker` orders, and answers once it and all its descendants are gone.
-pub(crate) fn keep(command: Command, mut worker: File) -> std::io::Result<()> {
+pub(crate) fn serve(command: Command, mut worker: File) -> std::io::Result<()> {
     let name = command.get_program().display().to_string();
     let answer = supervise(command, worker.try_clone()?)
         .unwrap_or_else(|error| format!("error {name}: {error}").replace('\n', " "));
@@ -50,7 +53,11 @@ fn supervise(mut command: Command, mut worker: File) -> std::io::Result<String> 
     std::thread::spawn(move || {
         let mut order = [0];
         while worker.read_exact(&mut order).is_ok() && order != *b"K" {
-            let _ = if order == *b"I" { kill(child, Signal::SIGURG) } else { killpg(child, Signal::SIGTERM) };
+            let _ = if order == *b"I" {
+                kill(child, Signal::SIGURG)
+            } else {
+                killpg(child, Signal::SIGTERM)
+            };
         }
         let _ = kill(child, Signal::SIGKILL);
     });
@@ -86,12 +93,21 @@ fn end_descendants() {
 }
 
 fn children() -> impl Iterator<Item = Pid> {
-    std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|entry| {
-        let pid = entry.file_name().to_str()?.parse().ok()?;
-        let stat = std::fs::read(entry.path().join("stat")).ok()?;
-        // The name in brackets may hold anything; the state and then the parent follow it.
-        let parent: i32 =
-            String::from_utf8_lossy(&stat).rsplit_once(')')?.1.split_whitespace().nth(1)?.parse().ok()?;
-        (parent == getpid().as_raw()).then(|| Pid::from_raw(pid))
-    })
+    std::fs::read_dir("/proc")
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(|entry| {
+            let pid = entry.file_name().to_str()?.parse().ok()?;
+            let stat = std::fs::read(entry.path().join("stat")).ok()?;
+            // The name in brackets may hold anything; the state and then the parent follow it.
+            let parent: i32 = String::from_utf8_lossy(&stat)
+                .rsplit_once(')')?
+                .1
+                .split_whitespace()
+                .nth(1)?
+                .parse()
+                .ok()?;
+            (parent == getpid().as_raw()).then(|| Pid::from_raw(pid))
+        })
 }

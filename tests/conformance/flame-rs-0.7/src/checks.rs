@@ -64,11 +64,16 @@ async fn register(cluster: &Connection, name: &str) -> Result<SessionOptions> {
 }
 
 fn near(keys: &[&str]) -> TaskOptions {
-    TaskOptions { affinity: keys.iter().map(|key| key.as_bytes().to_vec()).collect() }
+    TaskOptions {
+        affinity: keys.iter().map(|key| key.as_bytes().to_vec()).collect(),
+    }
 }
 
 async fn call(session: &Session, input: &str, keys: &[&str]) -> Result<String> {
-    let output = session.invoke_with_options::<_, Text>(&Text(input.into()), near(keys)).await?.await?;
+    let output = session
+        .invoke_with_options::<_, Text>(&Text(input.into()), near(keys))
+        .await?
+        .await?;
     Ok(output.unwrap().0)
 }
 
@@ -81,7 +86,11 @@ async fn meet(session: &Session, directory: &str) -> Result<(String, String)> {
 async fn eventually(cluster: &Connection, session: &Session, is_met: fn(&Session) -> bool) -> Result {
     let start = Instant::now();
     while !is_met(&cluster.get_session(&session.id).await?) {
-        assert!(start.elapsed() < Duration::from_secs(60), "session {} did not get there", session.id);
+        assert!(
+            start.elapsed() < Duration::from_secs(60),
+            "session {} did not get there",
+            session.id
+        );
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     Ok(())
@@ -89,13 +98,28 @@ async fn eventually(cluster: &Connection, session: &Session, is_met: fn(&Session
 
 pub async fn tasks(cluster: &Connection) -> Result {
     const NAME: &str = "rust-07-tasks";
-    let options = register(cluster, NAME).await?.common_data(&Text("shared".into()))?;
-    assert!(cluster.list_applications().await?.iter().any(|listed| listed.name == NAME));
-    let session = cluster.create_session_with(options.token("store", "sesame")).await?;
+    let options = register(cluster, NAME)
+        .await?
+        .common_data(&Text("shared".into()))?;
+    assert!(
+        cluster
+            .list_applications()
+            .await?
+            .iter()
+            .any(|listed| listed.name == NAME)
+    );
+    let session = cluster
+        .create_session_with(options.token("store", "sesame"))
+        .await?;
 
     let inputs: Vec<String> = (0..TASKS).map(|number| format!("echo {number}")).collect();
     let outputs = try_join_all(inputs.iter().map(|input| call(&session, input, &[]))).await?;
-    assert!(outputs.iter().enumerate().all(|(number, output)| *output == number.to_string()));
+    assert!(
+        outputs
+            .iter()
+            .enumerate()
+            .all(|(number, output)| *output == number.to_string())
+    );
     assert_eq!(call(&session, "common", &[]).await?, "shared");
     assert_eq!(call(&session, "token store", &[]).await?, "sesame");
     assert_eq!(call(&session, "gang", &[]).await?, "1");
@@ -109,14 +133,22 @@ pub async fn tasks(cluster: &Connection) -> Result {
 
     let states = new_ptr(States::default());
     for _ in 0..2 {
-        session.watch_task(session.id.clone(), "1".into(), states.clone()).await?;
+        session
+            .watch_task(session.id.clone(), "1".into(), states.clone())
+            .await?;
     }
     assert_eq!(states.lock().0, [TaskState::Succeed; 2]);
 
     let executors = cluster.list_executors().await?;
-    let executor = executors.iter().find(|it| it.session_id.as_ref() == Some(&session.id)).unwrap();
+    let executor = executors
+        .iter()
+        .find(|it| it.session_id.as_ref() == Some(&session.id))
+        .unwrap();
     assert_eq!(executor.application, NAME);
-    assert_eq!(cluster.get_node(&executor.node).await?.name, cluster.list_nodes().await?[0].name);
+    assert_eq!(
+        cluster.get_node(&executor.node).await?.name,
+        cluster.list_nodes().await?[0].name
+    );
 
     assert!(cluster.delete_session(&session.id).await.is_err());
     session.close().await?;
@@ -129,33 +161,72 @@ pub async fn filters(cluster: &Connection) -> Result {
     const NAME: &str = "rust-07-filters";
     let options = register(cluster, NAME).await?;
     let open = cluster.create_session_with(options.clone().id("f-open")).await?;
-    let suspended = cluster.create_session_with(options.clone().id("f-suspended")).await?;
-    cluster.create_session_with(options.id("f-closed")).await?.close().await?;
-    let other = cluster.create_session_with(SessionOptions::new("flmping").id("f-other")).await?;
+    let suspended = cluster
+        .create_session_with(options.clone().id("f-suspended"))
+        .await?;
+    cluster
+        .create_session_with(options.id("f-closed"))
+        .await?
+        .close()
+        .await?;
+    let other = cluster
+        .create_session_with(SessionOptions::new("flmping").id("f-other"))
+        .await?;
     suspended.suspend().await?;
     eventually(cluster, &suspended, |now| now.state == SessionState::Suspended).await?;
 
     let cases = [
-        (Some(NAME), None, vec![], vec!["f-closed", "f-open", "f-suspended"]),
+        (
+            Some(NAME),
+            None,
+            vec![],
+            vec!["f-closed", "f-open", "f-suspended"],
+        ),
         (Some(NAME), Some(SessionState::Open), vec![], vec!["f-open"]),
         (Some(NAME), Some(SessionState::Closed), vec![], vec!["f-closed"]),
-        (Some(NAME), Some(SessionState::Suspended), vec![], vec!["f-suspended"]),
+        (
+            Some(NAME),
+            Some(SessionState::Suspended),
+            vec![],
+            vec!["f-suspended"],
+        ),
         (Some(NAME), Some(SessionState::Suspending), vec![], vec![]),
         (Some(NAME), None, vec!["f-open", "f-other"], vec!["f-open"]),
-        (None, None, vec!["f-closed", "f-other", "unknown"], vec!["f-closed", "f-other"]),
-        (Some(""), Some(SessionState::Open), vec!["f-closed", "f-other"], vec!["f-other"]),
+        (
+            None,
+            None,
+            vec!["f-closed", "f-other", "unknown"],
+            vec!["f-closed", "f-other"],
+        ),
+        (
+            Some(""),
+            Some(SessionState::Open),
+            vec!["f-closed", "f-other"],
+            vec!["f-other"],
+        ),
         (Some("unknown"), None, vec![], vec![]),
     ];
     for (application, state, ids, expected) in cases {
         let ids = ids.into_iter().map(|id: &str| id.to_string()).collect();
-        let filter =
-            SessionFilter { application: application.map(|name: &str| name.to_string()), state, ids };
+        let filter = SessionFilter {
+            application: application.map(|name: &str| name.to_string()),
+            state,
+            ids,
+        };
         let listed = cluster.list_sessions_with(&filter).await?;
         let mut found: Vec<&str> = listed.iter().map(|session| session.id.as_str()).collect();
         found.sort_unstable();
         assert_eq!(found, expected, "{filter:?}");
     }
-    assert_eq!(cluster.list_sessions().await?.iter().filter(|it| it.id.starts_with("f-")).count(), 4);
+    assert_eq!(
+        cluster
+            .list_sessions()
+            .await?
+            .iter()
+            .filter(|it| it.id.starts_with("f-"))
+            .count(),
+        4
+    );
     for session in [open, suspended, other] {
         session.close().await?;
     }
@@ -164,9 +235,13 @@ pub async fn filters(cluster: &Connection) -> Result {
 
 pub async fn suspension(cluster: &Connection, directory: &str) -> Result {
     const NAME: &str = "rust-07-suspension";
-    let session = cluster.create_session_with(register(cluster, NAME).await?.max_instances(1)).await?;
+    let session = cluster
+        .create_session_with(register(cluster, NAME).await?.max_instances(1))
+        .await?;
     assert_eq!(session.resume().await?.state, SessionState::Open);
-    let running = session.invoke::<_, Text>(&Text(format!("meet {directory}"))).await?;
+    let running = session
+        .invoke::<_, Text>(&Text(format!("meet {directory}")))
+        .await?;
     let queued = session.invoke::<_, Text>(&Text("pid".into())).await?;
     eventually(cluster, &session, |now| now.running == 1).await?;
 
@@ -178,12 +253,26 @@ pub async fn suspension(cluster: &Connection, directory: &str) -> Result {
     std::fs::write(Path::new(directory).join("client"), "").unwrap();
     let first = running.await?;
     eventually(cluster, &session, |now| now.state == SessionState::Suspended).await?;
-    assert!(cluster.list_executors().await?.iter().all(|it| it.session_id.as_ref() != Some(&session.id)));
+    assert!(
+        cluster
+            .list_executors()
+            .await?
+            .iter()
+            .all(|it| it.session_id.as_ref() != Some(&session.id))
+    );
 
     let late = session.invoke::<_, Text>(&Text("pid".into())).await?;
     let now = cluster.open_session(&session.id, None).await?;
-    assert_eq!((now.state, now.pending, now.running, now.succeed), (SessionState::Suspended, 2, 0, 1));
-    assert!(cluster.update_application(NAME.into(), application()).await.is_err());
+    assert_eq!(
+        (now.state, now.pending, now.running, now.succeed),
+        (SessionState::Suspended, 2, 0, 1)
+    );
+    assert!(
+        cluster
+            .update_application(NAME.into(), application())
+            .await
+            .is_err()
+    );
     assert!(cluster.unregister_application(NAME.into()).await.is_err());
 
     assert_eq!(session.resume().await?.state, SessionState::Open);
@@ -198,9 +287,12 @@ pub async fn suspension(cluster: &Connection, directory: &str) -> Result {
 
 pub async fn affinity(cluster: &Connection, directory: &str) -> Result {
     let options = register(cluster, "rust-07-affinity").await?;
-    let session = cluster.create_session_with(options.min_instances(2).max_instances(2)).await?;
+    let session = cluster
+        .create_session_with(options.min_instances(2).max_instances(2))
+        .await?;
     let (first, second) = meet(&session, directory).await?;
-    let (first, second) = (first.as_str(), second.as_str());
+    let first = first.as_str();
+    let second = second.as_str();
     for pid in [first, first, second, first, second, second] {
         assert_eq!(call(&session, "pid", &[pid]).await?, pid);
     }
@@ -217,7 +309,9 @@ pub async fn affinity(cluster: &Connection, directory: &str) -> Result {
 
     let task = session.create_task_with_options(None, near(&["a", "b"])).await?;
     assert_eq!(task.affinity, near(&["a", "b"]).affinity);
-    session.watch_task(session.id.clone(), task.id.clone(), new_ptr(States::default())).await?;
+    session
+        .watch_task(session.id.clone(), task.id.clone(), new_ptr(States::default()))
+        .await?;
     assert_eq!(session.get_task(&task.id).await?.affinity, task.affinity);
     session.close().await
 }
@@ -226,12 +320,21 @@ pub async fn gang(cluster: &Connection, directory: &str) -> Result {
     let options = register(cluster, "rust-07-gang").await?.batch_size(2);
     for uneven in [options.clone().min_instances(1), options.clone().max_instances(3)] {
         let refusal = cluster.create_session_with(uneven).await.err().unwrap();
-        assert!(refusal.to_string().contains("multiple of batch_size"), "{refusal}");
+        assert!(
+            refusal.to_string().contains("multiple of batch_size"),
+            "{refusal}"
+        );
     }
     let session = cluster.create_session_with(options.max_instances(2)).await?;
     assert_eq!(call(&session, "gang", &[]).await?, "2");
     let executors = cluster.list_executors().await?;
-    assert_eq!(executors.iter().filter(|it| it.session_id.as_ref() == Some(&session.id)).count(), 2);
+    assert_eq!(
+        executors
+            .iter()
+            .filter(|it| it.session_id.as_ref() == Some(&session.id))
+            .count(),
+        2
+    );
     let (first, second) = meet(&session, directory).await?;
     assert_ne!(first, second);
     session.close().await
@@ -242,8 +345,18 @@ pub async fn objects() -> Result {
     let created = flame_rs::put_object("rust-07/one", &Text(large.clone())).await?;
     assert!(created.key.starts_with("rust-07/one/"));
     assert_eq!(created.version, 1);
-    assert_eq!(flame_rs::patch_object(&created, &Text(String::new())).await?.version, 2);
-    assert_eq!(flame_rs::patch_object(&created, &Text("last".into())).await?.version, 3);
+    assert_eq!(
+        flame_rs::patch_object(&created, &Text(String::new()))
+            .await?
+            .version,
+        2
+    );
+    assert_eq!(
+        flame_rs::patch_object(&created, &Text("last".into()))
+            .await?
+            .version,
+        3
+    );
     let expected = vec![Bytes::from(large), Bytes::new(), Bytes::from("last")];
     assert!(created.get::<Parts>().await?.0 == expected);
 
@@ -252,13 +365,24 @@ pub async fn objects() -> Result {
         objects.push(flame_rs::put_object(prefix, &Text(String::new())).await?);
     }
     // Each deletion is wider than the last, and takes one more object.
-    for (last_gone, key) in [objects[0].key.as_str(), "rust-07/one", "rust-07/*"].into_iter().enumerate() {
+    for (last_gone, key) in [objects[0].key.as_str(), "rust-07/one", "rust-07/*"]
+        .into_iter()
+        .enumerate()
+    {
         flame_rs::delete_objects(key).await?;
         for (index, object) in objects.iter().enumerate() {
-            assert_eq!(object.get::<Parts>().await.is_ok(), index > last_gone, "after deleting {key}");
+            assert_eq!(
+                object.get::<Parts>().await.is_ok(),
+                index > last_gone,
+                "after deleting {key}"
+            );
         }
     }
-    assert!(flame_rs::patch_object(&objects[0], &Text("late".into())).await.is_err());
+    assert!(
+        flame_rs::patch_object(&objects[0], &Text("late".into()))
+            .await
+            .is_err()
+    );
     flame_rs::delete_objects("rust-07/never/there").await
 }
 

@@ -57,7 +57,11 @@ async fn ping(session: &Session) -> Result<(), FlameError> {
 }
 
 async fn pings(session: &Session, count: usize) -> Result<Vec<()>, FlameError> {
-    stream::iter(0..count).map(|_| ping(session)).buffer_unordered(IN_FLIGHT).try_collect().await
+    stream::iter(0..count)
+        .map(|_| ping(session))
+        .buffer_unordered(IN_FLIGHT)
+        .try_collect()
+        .await
 }
 
 async fn rate(cluster: &Connection, count: usize) -> Result<(), FlameError> {

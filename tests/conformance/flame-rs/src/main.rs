@@ -109,7 +109,11 @@ async fn ping(session: &Session) -> Result<(), FlameError> {
 }
 
 async fn pings(session: &Session, count: usize) -> Result<Vec<()>, FlameError> {
-    stream::iter(0..count).map(|_| ping(session)).buffer_unordered(IN_FLIGHT).try_collect().await
+    stream::iter(0..count)
+        .map(|_| ping(session))
+        .buffer_unordered(IN_FLIGHT)
+        .try_collect()
+        .await
 }
 
 async fn rate(cluster: &Connection, count: usize) -> Result<(), FlameError> {
@@ -123,18 +127,45 @@ async fn rate(cluster: &Connection, count: usize) -> Result<(), FlameError> {
 }
 
 async fn check(cluster: &Connection) -> Result<(), FlameError> {
-    cluster.register_application(APPLICATION.into(), application("first")).await?;
-    assert!(cluster.register_application(APPLICATION.into(), application("again")).await.is_err());
-    cluster.update_application(APPLICATION.into(), application("second")).await?;
-    assert_eq!(cluster.get_application(APPLICATION).await?.attributes.description.as_deref(), Some("second"));
-    assert!(cluster.list_application().await?.iter().any(|listed| listed.name == APPLICATION));
+    cluster
+        .register_application(APPLICATION.into(), application("first"))
+        .await?;
+    assert!(
+        cluster
+            .register_application(APPLICATION.into(), application("again"))
+            .await
+            .is_err()
+    );
+    cluster
+        .update_application(APPLICATION.into(), application("second"))
+        .await?;
+    assert_eq!(
+        cluster
+            .get_application(APPLICATION)
+            .await?
+            .attributes
+            .description
+            .as_deref(),
+        Some("second")
+    );
+    assert!(
+        cluster
+            .list_application()
+            .await?
+            .iter()
+            .any(|listed| listed.name == APPLICATION)
+    );
 
-    let session =
-        cluster.create_session_with(SessionOptions::new(APPLICATION).common_data(&Text("#".into()))?).await?;
+    let session = cluster
+        .create_session_with(SessionOptions::new(APPLICATION).common_data(&Text("#".into()))?)
+        .await?;
     let run = async |text: String| session.run::<_, Text>(&Text(text)).await?.await;
     let results = try_join_all((0..TASKS).map(|number| run(number.to_string()))).await?;
     assert!(
-        results.iter().enumerate().all(|(number, result)| result.output == Some(Text(format!("#{number}"))))
+        results
+            .iter()
+            .enumerate()
+            .all(|(number, result)| result.output == Some(Text(format!("#{number}"))))
     );
 
     let failed = run("fail".into()).await?;
@@ -146,13 +177,27 @@ async fn check(cluster: &Connection) -> Result<(), FlameError> {
     assert_eq!(session.list_tasks().await?.len(), TASKS + 2);
 
     let executors = cluster.list_executor().await?;
-    let executor = executors.iter().find(|it| it.session_id.as_ref() == Some(&session.id)).unwrap();
-    assert_eq!(cluster.get_node(&executor.node).await?.name, cluster.list_node().await?[0].name);
+    let executor = executors
+        .iter()
+        .find(|it| it.session_id.as_ref() == Some(&session.id))
+        .unwrap();
+    assert_eq!(
+        cluster.get_node(&executor.node).await?.name,
+        cluster.list_node().await?[0].name
+    );
     assert!(cluster.unregister_application(APPLICATION.into()).await.is_err());
 
     session.close().await?;
-    let closed = cluster.list_session().await?.into_iter().find(|listed| listed.id == session.id).unwrap();
-    assert_eq!((closed.state, closed.succeed, closed.failed), (SessionState::Closed, TASKS as i32 + 1, 1));
+    let closed = cluster
+        .list_session()
+        .await?
+        .into_iter()
+        .find(|listed| listed.id == session.id)
+        .unwrap();
+    assert_eq!(
+        (closed.state, closed.succeed, closed.failed),
+        (SessionState::Closed, TASKS as i32 + 1, 1)
+    );
     cluster.unregister_application(APPLICATION.into()).await?;
     println!("conforms");
     Ok(())
