@@ -52,9 +52,15 @@ def begin(session, function, input=None):
     return next(task.id for task in session.call(function, input, stream=True) if task.output)
 
 
+def use_proxy(monkeypatch, url, no_proxy=""):
+    """Sets the variables in lower case, which win over any in upper case."""
+    monkeypatch.setenv("http_proxy", url)
+    monkeypatch.setenv("no_proxy", no_proxy)
+
+
 @contextmanager
 def mock_server(answer, host="127.0.0.1", tls=None):
-    """Serves GETs and POSTs with `answer(handler)` on loopback, and records their paths."""
+    """Serves GETs, POSTs and PUTs with `answer(handler)` on loopback, and records their paths."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
@@ -65,6 +71,7 @@ def mock_server(answer, host="127.0.0.1", tls=None):
                 return
 
         do_POST = do_GET
+        do_PUT = do_GET
 
         def reply(self, status, body=b"", **headers):
             self.send_response(status)

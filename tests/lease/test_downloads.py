@@ -1,5 +1,6 @@
 """The guard on downloads. Connections go only to mocks on loopback; other addresses are only classified."""
 
+import gzip
 import socket
 import ssl
 import subprocess
@@ -10,7 +11,7 @@ from pathlib import Path
 import pytest
 from flamepy.lease import File
 from flamepy.lease._files import download, incoming
-from lease.support import mock_server
+from lease.support import mock_server, use_proxy
 from pydantic import BaseModel, ValidationError
 
 
@@ -88,11 +89,13 @@ def test_each_redirect_is_checked(one_public_address, tmp_path):
 
 
 def answer_lookups(monkeypatch, *answers):
-    """Stands in for DNS, with a list of addresses for each lookup in turn."""
+    """Stands in for DNS, with a list of addresses for each lookup of a name in turn."""
     remaining = iter(answers)
 
     def look_up(host, port, *_, **__):
-        return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", (address, port)) for address in next(remaining)]
+        # An address stands for itself, and DNS is not asked.
+        addresses = [host] if host.startswith("127.") else next(remaining)
+        return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", (address, port)) for address in addresses]
 
     monkeypatch.setattr(socket, "getaddrinfo", look_up)
 
@@ -109,6 +112,28 @@ def test_one_private_address_among_a_names_addresses_refuses_it(one_public_addre
         answer_lookups(monkeypatch, ["127.0.0.1", "127.0.0.2"])
         with pytest.raises(ValidationError, match="not a public address"):
             receive(f"http://files.test:{server.server_port}/")
+
+
+def test_a_names_next_address_is_tried_when_one_refuses(monkeypatch):
+    monkeypatch.setattr(download, "is_public", lambda address: True)
+    with mock_server(lambda handler: handler.reply(200, b"second")) as server, socket.socket() as refusing:
+        refusing.bind(("127.0.0.2", server.server_port))
+        answer_lookups(monkeypatch, ["127.0.0.2", "127.0.0.1"])
+        [file] = receive(f"http://files.test:{server.server_port}/")
+    assert Path(file).read_text() == "second"
+
+
+def test_a_download_uses_no_proxy_and_is_not_rewritten(one_public_address, monkeypatch):
+    compressed = gzip.compress(b"x" * 1000)
+    with (
+        mock_server(lambda handler: handler.reply(200)) as proxy,
+        mock_server(lambda handler: handler.reply(200, compressed, Content_Encoding="gzip")) as server,
+    ):
+        use_proxy(monkeypatch, proxy.url)
+        [file] = receive(f"{server.url}/a/../b")
+    assert Path(file).read_bytes() == compressed
+    assert server.paths == ["/a/../b"]
+    assert proxy.paths == []
 
 
 def test_https_checks_the_certificate_against_the_name(one_public_address, monkeypatch, tmp_path):

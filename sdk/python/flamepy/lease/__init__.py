@@ -17,7 +17,7 @@ from flamepy.lease._errors import (
     UnreachableError,
     WorkerLostError,
 )
-from flamepy.lease._records import SessionInfo, Task, TaskStatus, UploadedFile
+from flamepy.lease._replies import SessionInfo, Task, TaskStatus, UploadedFile
 
 # These need pydantic or httpx, which are slow to import.
 if TYPE_CHECKING:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import json
-import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Mapping
 from pathlib import Path
 from typing import Any, Literal, overload
@@ -14,8 +12,9 @@ from flamepy.lease import _requests
 from flamepy.lease._async_connections import AsyncConnections
 from flamepy.lease._endpoint import find_endpoint
 from flamepy.lease._errors import LeaseError, UnreachableError, checked
-from flamepy.lease._records import SessionInfo, Task, UploadedFile
+from flamepy.lease._replies import SessionInfo, Task, UploadedFile
 from flamepy.lease._requests import FileSource, route
+from flamepy.lease._updates import RECONNECT_PAUSE, TaskFollower
 
 AsyncUpdates = AsyncGenerator[Task, None]
 
@@ -40,14 +39,14 @@ class AsyncClient:
     async def run(
         self, params: Mapping[str, Any], *, wait: bool = True, stream: bool = False, **fields: Any
     ) -> Task | AsyncUpdates:
-        task = await self._submit({**params, **fields, "wait": wait and not stream})
+        task = await self._submit(_requests.running(params, fields, wait, stream))
         return self.tasks.stream(task.id) if stream else checked(task)
 
     def session(self, app: str, function: str | None = None, input: object = None, **fields: Any) -> _Opening:
         """To await, or to use in `async with`, or both."""
 
         async def open_session() -> AsyncSession:
-            first = await self._submit({**_requests.opening(app, function, input, fields), "wait": True})
+            first = await self._submit(_requests.opening(app, function, input, fields))
             async with contextlib.AsyncExitStack() as on_failure:
                 session = await on_failure.enter_async_context(AsyncSession(self, app, first))
                 _requests.check_opening(first, app, function, input)
@@ -108,9 +107,8 @@ class AsyncSession:
     async def call(
         self, function: object = None, input: object = None, **options: Any
     ) -> Task | AsyncUpdates:
-        result: Task | AsyncUpdates = await self._client.run(
-            _requests.continuing(self._app, self._first, function, input), **options
-        )
+        request = _requests.continuing(self._app, self._first, function, input)
+        result: Task | AsyncUpdates = await self._client.run(request, **options)
         return result
 
     async def info(self) -> SessionInfo:
@@ -167,23 +165,20 @@ class AsyncTasks:
         return last
 
     async def stream(self, task_id: str) -> AsyncUpdates:
-        last, give_up = None, None
+        follower = TaskFollower(task_id)
         while True:
             try:
-                lines = self._connections.lines(route("tasks", task_id, "stream"))
-                async with contextlib.aclosing(lines):
+                async with contextlib.aclosing(self._connections.lines(follower.route)) as lines:
                     async for line in lines:
-                        give_up = None
-                        if (task := Task(json.loads(line))) != last:
-                            yield checked(last := task)
-                if last and last.is_finished:
-                    return
-                raise UnreachableError(f"the stream of {task_id} closed early")
+                        task = follower.read(line)
+                        if task is not None:
+                            yield task
+                follower.check_finished()
+                return
             except UnreachableError:
-                give_up = give_up or time.monotonic() + _requests.RECONNECT_SECONDS
-                if time.monotonic() > give_up:
+                if not follower.may_reconnect():
                     raise
-                await asyncio.sleep(_requests.RECONNECT_PAUSE)
+                await asyncio.sleep(RECONNECT_PAUSE)
 
 
 class AsyncFiles:
@@ -194,6 +189,6 @@ class AsyncFiles:
         self, source: FileSource, filename: str | None = None, content_type: str | None = None
     ) -> UploadedFile:
         request, data = await asyncio.to_thread(_requests.new_file, source, filename, content_type)
-        [record] = await self._request("POST", "/files", request)
-        await self._request("PUT", _requests.upload_route(record), data)
-        return UploadedFile(record)
+        [created] = await self._request("POST", "/files", request)
+        await self._request("PUT", _requests.upload_route(created), data)
+        return UploadedFile(created)

@@ -1,25 +1,14 @@
 """Kept-alive HTTP connections, for asyncio."""
 
 import asyncio
-import ssl
 from collections.abc import AsyncGenerator
 from typing import Any
 
 import httpx
 
-from flamepy.lease._endpoint import (
-    CONNECT_SECONDS,
-    READY_ROUTE,
-    READY_SECONDS,
-    SOCKET_OPTIONS,
-    Endpoint,
-    no_leader,
-    unreachable,
-)
-from flamepy.lease._errors import LeaseError, data_of
-
-# httpx lets through the alert of a server that refuses the client's certificate.
-_BROKEN = (httpx.TransportError, ssl.SSLError)
+from flamepy.lease import _http
+from flamepy.lease._endpoint import READY_ROUTE, Endpoint, LeaderSearch
+from flamepy.lease._errors import LeaseError, UnreachableError, data_of
 
 
 class AsyncConnections:
@@ -29,74 +18,61 @@ class AsyncConnections:
         self._pools: dict[asyncio.AbstractEventLoop, httpx.AsyncClient] = {}
 
     async def request(self, method: str, route: str, body: bytes | None = None) -> Any:
-        async def send(url: str) -> Any:
-            try:
-                reply = await self._pool().request(
-                    method, url + route, content=body, headers=self._endpoint.headers
-                )
-            except _BROKEN as error:
-                raise unreachable(url, error) from error
-            return data_of(reply.status_code, reply.content)
-
         leader = await self._leader()
         try:
-            return await send(leader)
+            return await self._request_from(leader, method, route, body)
         except LeaseError as error:
             if not self._endpoint.may_try_again(route, error):
                 raise
-        return await send(await self._leader())
+        return await self._request_from(await self._leader(), method, route, body)
 
     async def lines(self, route: str) -> AsyncGenerator[bytes, None]:
         url = await self._leader()
-        try:
+        with _http.reaching(url):
             async with self._pool().stream("GET", url + route, headers=self._endpoint.headers) as reply:
-                if reply.status_code == 503:
-                    raise unreachable(url, "it is unavailable")
                 if reply.status_code != 200:
-                    data_of(reply.status_code, await reply.aread())
-                # httpx's own lines also end at U+2028, which JSON may hold.
-                pending = bytearray()
+                    _http.check_stream_refusal(url, reply.status_code, await reply.aread())
+                splitter = _http.LineSplitter()
                 async for chunk in reply.aiter_bytes():
-                    pending += chunk
-                    if b"\n" in chunk:
-                        *lines, pending = pending.split(b"\n")
-                        for line in lines:
-                            yield bytes(line)
-        except _BROKEN as error:
-            raise unreachable(url, error) from error
+                    for line in splitter.feed(chunk):
+                        yield line
 
     async def close(self) -> None:
-        if pool := self._pools.pop(asyncio.get_running_loop(), None):
+        pool = self._pools.pop(asyncio.get_running_loop(), None)
+        if pool is not None:
             await pool.aclose()
+
+    async def _request_from(self, url: str, method: str, route: str, body: bytes | None) -> Any:
+        headers = self._endpoint.headers
+        with _http.reaching(url):
+            reply = await self._pool().request(method, url + route, content=body, headers=headers)
+        return data_of(reply.status_code, reply.content)
 
     async def _leader(self) -> str:
         if len(self._endpoint.urls) == 1:
             return self._endpoint.url
-        answers: dict[str, object] = {}
-        for pause, url in self._endpoint.candidates():
+        search = LeaderSearch(self._endpoint)
+        for pause, url in search.candidates():
             await asyncio.sleep(pause)
             try:
-                reply = await self._pool().get(url + READY_ROUTE, timeout=READY_SECONDS)
-            except _BROKEN as error:
-                answers[url] = error
+                with _http.reaching(url):
+                    reply = await self._pool().get(url + READY_ROUTE, timeout=search.seconds_to_answer)
+            except UnreachableError as error:
+                search.note_silence(url, error)
                 continue
-            if reply.status_code == 200:
-                self._endpoint.url = url
-                return url
-            answers[url] = f"HTTP {reply.status_code}"
-        raise no_leader(answers)
+            search.note_answer(url, reply.status_code)
+        return search.leader()
 
     def _pool(self) -> httpx.AsyncClient:
         loop = asyncio.get_running_loop()
         if loop not in self._pools:
             self._pools = {other: pool for other, pool in self._pools.items() if not other.is_closed()}
-            # Each waiting call holds a connection, so a limit could hold up the request that cancels one.
-            limits = httpx.Limits(max_connections=None, max_keepalive_connections=32)
-            # Given no context, httpx would read the public roots even for plain HTTP.
-            tls = self._endpoint.tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-            self._pools[loop] = httpx.AsyncClient(
-                timeout=httpx.Timeout(None, connect=CONNECT_SECONDS),
-                transport=httpx.AsyncHTTPTransport(tls, limits=limits, socket_options=SOCKET_OPTIONS),
-                trust_env=False,
-            )
+            self._pools[loop] = self._new_pool()
         return self._pools[loop]
+
+    def _new_pool(self) -> httpx.AsyncClient:
+        # Each waiting call holds a connection, so a limit could hold up the request that cancels one.
+        limits = httpx.Limits(max_connections=None, max_keepalive_connections=_http.MAX_IDLE_CONNECTIONS)
+        tls = _http.tls_context(self._endpoint.tls)
+        transport = httpx.AsyncHTTPTransport(tls, limits=limits, socket_options=_http.SOCKET_OPTIONS)
+        return httpx.AsyncClient(timeout=_http.CALL_TIMEOUT, transport=transport, trust_env=False)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import time
 from collections.abc import Generator, Mapping
-from typing import Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from flamepy.lease import _requests
-from flamepy.lease._connections import Connections
 from flamepy.lease._endpoint import find_endpoint
 from flamepy.lease._errors import LeaseError, UnreachableError, checked
-from flamepy.lease._records import SessionInfo, Task, UploadedFile
+from flamepy.lease._replies import SessionInfo, Task, UploadedFile
 from flamepy.lease._requests import FileSource, route
+from flamepy.lease._updates import RECONNECT_PAUSE, TaskFollower
+
+if TYPE_CHECKING:
+    from flamepy.lease._connections import Connections
 
 Updates = Generator[Task, None, None]
 
@@ -28,6 +30,9 @@ class Client:
     """
 
     def __init__(self, *, base_url: str | None = None, api_key: str | None = None) -> None:
+        # httpx is slow to import, and every app's process imports this module.
+        from flamepy.lease._connections import Connections
+
         endpoint = find_endpoint(base_url, api_key)
         self.base_url = ",".join(endpoint.urls)
         self._connections = Connections(endpoint)
@@ -47,8 +52,7 @@ class Client:
         `params` is the body of `POST /apps/run`, and other keywords, such as `session`, are added to it.
         A `pathlib.Path` in it is uploaded.
         """
-        request = {**params, **fields, "wait": wait and not stream}
-        task = self._submit(request)
+        task = self._submit(_requests.running(params, fields, wait, stream))
         return self.tasks.stream(task.id) if stream else checked(task)
 
     def session(self, app: str, function: str | None = None, input: object = None, **fields: Any) -> Session:
@@ -56,7 +60,7 @@ class Client:
 
         The first call is `function`. By default it is `run`, and is left out if that needs an input.
         """
-        first = self._submit({**_requests.opening(app, function, input, fields), "wait": True})
+        first = self._submit(_requests.opening(app, function, input, fields))
         with contextlib.ExitStack() as on_failure:
             session = on_failure.enter_context(Session(self, app, first))
             _requests.check_opening(first, app, function, input)
@@ -93,9 +97,8 @@ class Session:
     def call(self, function: object = None, input: object = None, *, wait: bool = True) -> Task: ...
     def call(self, function: object = None, input: object = None, **options: Any) -> Task | Updates:
         """`call("name", input)`, or `call(input)` for the default function. It returns what `run` does."""
-        result: Task | Updates = self._client.run(
-            _requests.continuing(self._app, self._first, function, input), **options
-        )
+        request = _requests.continuing(self._app, self._first, function, input)
+        result: Task | Updates = self._client.run(request, **options)
         return result
 
     def info(self) -> SessionInfo:
@@ -157,21 +160,19 @@ class Tasks:
 
     def stream(self, task_id: str) -> Updates:
         """The task now and at each change or yield, up to its completion. It reconnects by itself."""
-        last, give_up = None, None
+        follower = TaskFollower(task_id)
         while True:
             try:
-                for line in self._connections.lines(route("tasks", task_id, "stream")):
-                    give_up = None
-                    if (task := Task(json.loads(line))) != last:
-                        yield checked(last := task)
-                if last and last.is_finished:
-                    return
-                raise UnreachableError(f"the stream of {task_id} closed early")
+                for line in self._connections.lines(follower.route):
+                    task = follower.read(line)
+                    if task is not None:
+                        yield task
+                follower.check_finished()
+                return
             except UnreachableError:
-                give_up = give_up or time.monotonic() + _requests.RECONNECT_SECONDS
-                if time.monotonic() > give_up:
+                if not follower.may_reconnect():
                     raise
-                time.sleep(_requests.RECONNECT_PAUSE)
+                time.sleep(RECONNECT_PAUSE)
 
 
 class Files:
@@ -183,6 +184,6 @@ class Files:
     ) -> UploadedFile:
         """Takes a path or bytes."""
         request, data = _requests.new_file(source, filename, content_type)
-        [record] = self._request("POST", "/files", request)
-        self._request("PUT", _requests.upload_route(record), data)
-        return UploadedFile(record)
+        [created] = self._request("POST", "/files", request)
+        self._request("PUT", _requests.upload_route(created), data)
+        return UploadedFile(created)

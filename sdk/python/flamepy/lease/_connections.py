@@ -1,148 +1,127 @@
 """Kept-alive HTTP connections, for any number of threads."""
 
 import contextlib
-import http.client
 import os
-import select
-import ssl
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
-from flamepy.lease._endpoint import (
-    CONNECT_SECONDS,
-    READY_ROUTE,
-    READY_SECONDS,
-    SOCKET_OPTIONS,
-    Endpoint,
-    no_leader,
-    unreachable,
-)
-from flamepy.lease._errors import LeaseError, UnreachableError, data_of
+import httpx
 
-MAX_IDLE = 32
+from flamepy.lease import _http
+from flamepy.lease._endpoint import READY_ROUTE, Endpoint, LeaderSearch
+from flamepy.lease._errors import LeaseError, UnreachableError, data_of
 
 
 class Connections:
+    """Lends each request an httpx transport of its own, which keeps a connection to each manager.
+
+    One `httpx.Client` for all threads would not do. Its pool may close a connection that it has
+    just given to another thread, and a call that fails in that way cannot be sent again. Closing
+    it would also cut the calls in progress.
+    """
+
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
-        self._pools = {url: _Pool(url, endpoint.tls) for url in endpoint.urls}
+        self._tls = _http.tls_context(endpoint.tls)
+        self._idle: list[httpx.HTTPTransport] = []
+        self._pid = os.getpid()
+        weakref.finalize(self, _close_all, self._idle)
 
     def request(self, method: str, route: str, body: bytes | None = None) -> Any:
-        def send(pool: _Pool) -> Any:
-            with pool.exchange(method, route, self._endpoint.headers, body) as reply:
-                return data_of(reply.status, reply.read())
-
         leader = self._leader()
         try:
-            return send(leader)
+            return self._request_from(leader, method, route, body)
         except LeaseError as error:
             if not self._endpoint.may_try_again(route, error):
                 raise
-        return send(self._leader())
+        return self._request_from(self._leader(), method, route, body)
 
     def lines(self, route: str) -> Iterator[bytes]:
-        with self._leader().exchange("GET", route, self._endpoint.headers) as reply:
-            if reply.status == 503:
-                raise unreachable(self._endpoint.url, "it is unavailable")
-            if reply.status != 200:
-                data_of(reply.status, reply.read())
-            # What a broken connection leaves of a line is of no use.
-            yield from (line for line in reply if line.endswith(b"\n"))
-
-    def close(self) -> None:
-        for pool in self._pools.values():
-            pool.close()
-
-    def _leader(self) -> "_Pool":
-        if len(self._pools) == 1:
-            return self._pools[self._endpoint.url]
-        answers: dict[str, object] = {}
-        for pause, url in self._endpoint.candidates():
-            if pause:
-                time.sleep(pause)
-            try:
-                with self._pools[url].exchange("GET", READY_ROUTE, {}, timeout=READY_SECONDS) as reply:
-                    reply.read()
-            except UnreachableError as error:
-                answers[url] = error.__cause__
-                continue
-            if reply.status == 200:
-                self._endpoint.url = url
-                return self._pools[url]
-            answers[url] = f"HTTP {reply.status}"
-        raise no_leader(answers)
-
-
-class _Pool:
-    """The connections to one manager."""
-
-    def __init__(self, url: str, tls: ssl.SSLContext | None) -> None:
-        self._url = url
-        self._address = urlsplit(url)
-        self._tls = tls
-        self._idle: list[http.client.HTTPConnection] = []
-        self._pid = os.getpid()
-        weakref.finalize(self, _close_all, self._idle)
+        url = self._leader()
+        with self._exchange(url, "GET", route, self._endpoint.headers) as reply:
+            if reply.status_code != 200:
+                _http.check_stream_refusal(url, reply.status_code, reply.read())
+            splitter = _http.LineSplitter()
+            for chunk in reply.iter_bytes():
+                yield from splitter.feed(chunk)
 
     def close(self) -> None:
         _close_all(self._idle)
 
+    def _request_from(self, url: str, method: str, route: str, body: bytes | None) -> Any:
+        with self._exchange(url, method, route, self._endpoint.headers, body) as reply:
+            return data_of(reply.status_code, reply.read())
+
+    def _leader(self) -> str:
+        if len(self._endpoint.urls) == 1:
+            return self._endpoint.url
+        search = LeaderSearch(self._endpoint)
+        timeout = httpx.Timeout(search.seconds_to_answer)
+        for pause, url in search.candidates():
+            if pause:
+                time.sleep(pause)
+            try:
+                with self._exchange(url, "GET", READY_ROUTE, {}, timeout=timeout) as reply:
+                    reply.read()
+            except UnreachableError as error:
+                search.note_silence(url, error)
+                continue
+            search.note_answer(url, reply.status_code)
+        return search.leader()
+
     @contextlib.contextmanager
-    def exchange(
+    def _exchange(
         self,
+        url: str,
         method: str,
         route: str,
-        headers: dict[str, str],
+        headers: Mapping[str, str],
         body: bytes | None = None,
-        timeout: float | None = None,
-    ) -> Iterator[http.client.HTTPResponse]:
-        try:
-            with contextlib.ExitStack() as on_failure:
-                connection = self._reuse() or self._connect(timeout or CONNECT_SECONDS)
-                on_failure.callback(connection.close)
-                if connection.sock.gettimeout() != timeout:
-                    connection.sock.settimeout(timeout)
-                # A body that is too large is refused while it is being sent, and the reply says so.
-                with contextlib.suppress(BrokenPipeError, ConnectionResetError, ssl.SSLEOFError):
-                    connection.request(method, self._address.path + route, body, headers)
-                with connection.getresponse() as reply:
-                    yield reply
-                if connection.sock and len(self._idle) < MAX_IDLE:
-                    on_failure.pop_all()
-                    self._idle.append(connection)
-        except (OSError, http.client.HTTPException) as error:
-            raise unreachable(self._url, error) from error
+        timeout: httpx.Timeout = _http.CALL_TIMEOUT,
+    ) -> Iterator[httpx.Response]:
+        # Without a `target`, httpx would take an id of ".." for a step up the path.
+        target = urlsplit(url).path + route
+        with _http.reaching(url), self._borrow_transport() as transport:
+            request = httpx.Request(
+                method,
+                url + route,
+                headers={"Accept-Encoding": "identity", **headers},
+                content=body,
+                extensions={"target": target.encode(), "timeout": timeout.as_dict()},
+            )
+            with contextlib.closing(transport.handle_request(request)) as reply:
+                yield reply
 
-    def _reuse(self) -> http.client.HTTPConnection | None:
+    @contextlib.contextmanager
+    def _borrow_transport(self) -> Iterator[httpx.HTTPTransport]:
+        transport = self._take_transport()
+        try:
+            yield transport
+        except BaseException:
+            transport.close()
+            raise
+        if len(self._idle) < _http.MAX_IDLE_CONNECTIONS:
+            self._idle.append(transport)
+        else:
+            transport.close()
+
+    def _take_transport(self) -> httpx.HTTPTransport:
+        # A forked child must not talk on its parent's connections.
         if self._pid != os.getpid():
             self._pid = os.getpid()
             self.close()
-        with contextlib.suppress(IndexError):
-            while connection := self._idle.pop():
-                # An idle connection is readable only if the other end has closed it.
-                poll = select.poll()
-                poll.register(connection.sock, select.POLLIN)
-                if not poll.poll(0):
-                    return connection
-                connection.close()
-        return None
-
-    def _connect(self, timeout: float) -> http.client.HTTPConnection:
-        connection = (
-            http.client.HTTPSConnection(self._address.netloc, timeout=timeout, context=self._tls)
-            if self._address.scheme == "https"
-            else http.client.HTTPConnection(self._address.netloc, timeout=timeout)
-        )
-        connection.connect()
-        for option in SOCKET_OPTIONS:
-            connection.sock.setsockopt(*option)
-        return connection
+        try:
+            return self._idle.pop()
+        except IndexError:
+            limits = httpx.Limits(keepalive_expiry=None)
+            return httpx.HTTPTransport(self._tls, limits=limits, socket_options=_http.SOCKET_OPTIONS)
 
 
-def _close_all(connections: list[http.client.HTTPConnection]) -> None:
+def _close_all(transports: list[httpx.HTTPTransport]) -> None:
+    # Another thread may take the last one between a test for it and the `pop`.
     with contextlib.suppress(IndexError):
         while True:
-            connections.pop().close()
+            transports.pop().close()

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import socket
 import ssl
 import time
 from collections.abc import Iterator
@@ -14,13 +13,6 @@ from flamepy._addresses import has_tls, is_loopback
 from flamepy.core.client import ConnectionInstance
 from flamepy.lease._errors import APIError, LeaseError, UnreachableError
 
-CONNECT_SECONDS = 10.0
-# A call may take any time, so it is the kernel's probes that notice a peer which has vanished.
-SOCKET_OPTIONS = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
-    (socket.IPPROTO_TCP, getattr(socket, name), value)
-    for name, value in (("TCP_KEEPIDLE", 15), ("TCP_KEEPINTVL", 5), ("TCP_KEEPCNT", 3))
-    if hasattr(socket, name)
-]
 # Only the manager that leads answers this with 200.
 READY_ROUTE = "/readyz"
 READY_SECONDS = 2.0
@@ -34,7 +26,7 @@ _CLIENT_PORT = 8080
 class Endpoint:
     """The managers of one cluster. `url` is the one that led when they were last asked."""
 
-    def __init__(self, urls: list[str], key: str, tls: ssl.SSLContext | None) -> None:
+    def __init__(self, urls: list[str], api_key: str, tls: ssl.SSLContext | None) -> None:
         self.urls = urls
         self.url = urls[0]
         self.tls = tls
@@ -42,17 +34,8 @@ class Endpoint:
             "Content-Type": "application/json",
             "Accept": "application/json, application/x-ndjson",
         }
-        if key:
-            self.headers["Authorization"] = f"Bearer {key}"
-
-    def candidates(self) -> Iterator[tuple[float, str]]:
-        """The managers to ask whether they lead, each after a pause, until a takeover would be over."""
-        give_up, pause = time.monotonic() + TAKEOVER_SECONDS, 0.0
-        while not pause or time.monotonic() < give_up:
-            first, *others = dict.fromkeys([self.url, *self.urls])
-            yield pause, first
-            yield from ((0.0, url) for url in others)
-            pause = _TAKEOVER_PAUSE
+        if api_key:
+            self.headers["Authorization"] = f"Bearer {api_key}"
 
     def may_try_again(self, route: str, error: LeaseError) -> bool:
         """Whether another manager may get the request. A second run would be a second call."""
@@ -62,37 +45,88 @@ class Endpoint:
         return has_gone and len(self.urls) > 1 and route != "/apps/run"
 
 
+class LeaderSearch:
+    """One search for the manager that leads. The caller asks each candidate, and notes what came of it."""
+
+    def __init__(self, endpoint: Endpoint) -> None:
+        self.seconds_to_answer = READY_SECONDS
+        self._endpoint = endpoint
+        self._leader: str | None = None
+        self._why_not: dict[str, str] = {}
+
+    def candidates(self) -> Iterator[tuple[float, str]]:
+        """The managers to ask, each after a pause, until one leads or a takeover would be over."""
+        give_up_at = time.monotonic() + TAKEOVER_SECONDS
+        pause = 0.0
+        while True:
+            last_leader_first = dict.fromkeys([self._endpoint.url, *self._endpoint.urls])
+            for url in last_leader_first:
+                yield pause, url
+                if self._leader is not None:
+                    return
+                pause = 0.0
+            if time.monotonic() >= give_up_at:
+                return
+            pause = _TAKEOVER_PAUSE
+
+    def note_answer(self, url: str, status: int) -> None:
+        if status == 200:
+            self._leader = url
+            self._endpoint.url = url
+        else:
+            self._why_not[url] = f"HTTP {status}"
+
+    def note_silence(self, url: str, error: UnreachableError) -> None:
+        self._why_not[url] = _describe(error.__cause__)
+
+    def leader(self) -> str:
+        if self._leader is None:
+            listed = "; ".join(f"{url}: {why}" for url, why in self._why_not.items())
+            raise UnreachableError(f"no manager is ready ({listed})")
+        return self._leader
+
+
 def unreachable(url: str, cause: object) -> UnreachableError:
-    return UnreachableError(f"no answer from {url}: {str(cause) or type(cause).__name__}")
+    return UnreachableError(f"no answer from {url}: {_describe(cause)}")
 
 
-def no_leader(answers: dict[str, object]) -> UnreachableError:
-    listed = "; ".join(f"{url}: {str(why) or type(why).__name__}" for url, why in answers.items())
-    return UnreachableError(f"no manager is ready ({listed})")
+def _describe(cause: object) -> str:
+    return str(cause) or type(cause).__name__
 
 
 def find_endpoint(base_url: str | None, api_key: str | None) -> Endpoint:
     named = base_url or os.environ.get("FLAME_HTTP_ENDPOINT")
-    if (relay := os.environ.get("FLAME_RELAY")) and not api_key:
+    relay = os.environ.get("FLAME_RELAY")
+    if relay and not api_key:
         return Endpoint([f"http://{relay}"], "", None)
     urls = [_checked(url) for url in named.split(",")] if named else _cluster_urls()
     config = _config() if any(map(has_tls, urls)) else {}
-    key = (api_key or os.environ.get("FLAME_API_KEY", "")).strip()
-    if not key and not config.get("cert_file"):
-        # This user's own key is never sent to another machine.
-        key = (all(map(is_loopback, urls)) and _native.local_api_key()) or ""
-        if not key:
-            raise LeaseError(f"there is no API key for {','.join(urls)}: pass api_key, or set FLAME_API_KEY")
-    return Endpoint(urls, key, _tls(config) if config else None)
+    api_key = (api_key or os.environ.get("FLAME_API_KEY", "")).strip()
+    if not api_key and not config.get("cert_file"):
+        api_key = _local_api_key(urls)
+    tls = _tls(config) if config else None
+    return Endpoint(urls, api_key, tls)
+
+
+def _local_api_key(urls: list[str]) -> str:
+    """This user's own key is never sent to another machine."""
+    is_local = all(is_loopback(url) for url in urls)
+    api_key = _native.local_api_key() if is_local else None
+    if not api_key:
+        raise LeaseError(f"there is no API key for {','.join(urls)}: pass api_key, or set FLAME_API_KEY")
+    return api_key
 
 
 def _cluster_urls() -> list[str]:
     """As Flame's other clients read them: the scheme and the port may be left out."""
+    addresses = _config()["endpoint"] or ConnectionInstance.instance()._client.endpoint()
     urls = []
-    for address in (_config()["endpoint"] or ConnectionInstance.instance()._client.endpoint()).split(","):
+    for address in addresses.split(","):
         scheme = "https" if has_tls(address) else "http"
-        parts = urlsplit(f"{scheme}://{address.strip().rpartition('://')[2]}")
-        urls.append(f"{scheme}://{parts.netloc}" + ("" if parts.port else f":{_CLIENT_PORT}"))
+        without_scheme = address.strip().rpartition("://")[2]
+        parts = urlsplit(f"{scheme}://{without_scheme}")
+        default_port = "" if parts.port else f":{_CLIENT_PORT}"
+        urls.append(f"{scheme}://{parts.netloc}{default_port}")
     return urls
 
 
@@ -112,7 +146,9 @@ def _config() -> dict[str, Any]:
 
 
 def _tls(config: dict[str, Any]) -> ssl.SSLContext:
-    ca_file, cert_file, key_file = (config[name] for name in ("ca_file", "cert_file", "key_file"))
+    ca_file = config["ca_file"]
+    cert_file = config["cert_file"]
+    key_file = config["key_file"]
     if not ca_file and not cert_file:
         return _public_roots()
     try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from typing import Any
 
-from flamepy.lease._records import Task, TaskStatus
+from flamepy.lease._replies import Task, TaskStatus
 
 
 class LeaseError(RuntimeError):
@@ -82,10 +82,13 @@ def data_of(status: int, body: bytes) -> Any:
         if 200 <= status < 300:
             return json.loads(body)["data"] if body else None
         cause = json.loads(body)["error"]
-        code, message = str(cause["code"]), str(cause["message"])
+        code = str(cause["code"])
+        message = str(cause["message"])
     except (ValueError, KeyError, TypeError):
-        code, message = "unexpected_reply", f"HTTP {status}: {body[:200].decode(errors='replace')}"
-    raise _CLASSES.get(code, APIError)(status, code, message)
+        code = "unexpected_reply"
+        message = f"HTTP {status}: {body[:200].decode(errors='replace')}"
+    error_class = _CLASSES.get(code, APIError)
+    raise error_class(status, code, message)
 
 
 def checked(task: Task) -> Task:
@@ -94,5 +97,7 @@ def checked(task: Task) -> Task:
         raise TaskCancelledError(task)
     if task.status == TaskStatus.FAILED:
         code, _, cause = (task.error or "").partition(": ")
-        raise WorkerLostError(500, code, cause) if code == "WORKER_LOST" else TaskFailedError(task)
+        if code == "WORKER_LOST":
+            raise WorkerLostError(500, code, cause)
+        raise TaskFailedError(task)
     return task

@@ -27,7 +27,9 @@ class File:
         filename: str | None = None,
     ) -> None:
         given = {"uri": uri, "path": path, "content_type": content_type, "filename": filename}
-        found = incoming.localise(vars(source) if isinstance(source, File) else source, given)
+        if isinstance(source, File):
+            source = vars(source)
+        found = incoming.localise(source, given)
         self.uri: str | None = found.uri
         self.path: str = found.path
         self.filename: str = found.filename or os.path.basename(self.path)

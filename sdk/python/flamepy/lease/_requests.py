@@ -10,11 +10,7 @@ from typing import Any
 from urllib.parse import quote, urlsplit
 
 from flamepy.lease._errors import LeaseError, TaskFailedError, checked
-from flamepy.lease._records import Task
-
-# For how long a task's stream is tried again after it breaks, as it does when the manager restarts.
-RECONNECT_SECONDS = 30.0
-RECONNECT_PAUSE = 0.2
+from flamepy.lease._replies import Task
 
 FileSource = str | os.PathLike[str] | bytes
 
@@ -43,22 +39,28 @@ def encode(value: object, upload: Callable[[Path], str] | None = None) -> bytes:
 def new_file(source: FileSource, filename: str | None, content_type: str | None) -> tuple[bytes, bytes]:
     """The request that makes room for a file, and the file's bytes."""
     if not isinstance(source, bytes):
-        filename, source = filename or Path(source).name, Path(source).read_bytes()
+        path = Path(source)
+        filename = filename or path.name
+        source = path.read_bytes()
     content_type = content_type or mimetypes.guess_type(filename or "")[0]
-    return encode(
-        {"files": [{"filename": filename, "content_type": content_type, "size": len(source)}]}
-    ), source
+    description = {"filename": filename, "content_type": content_type, "size": len(source)}
+    return encode({"files": [description]}), source
 
 
-def upload_route(record: Mapping[str, Any]) -> str:
+def upload_route(created: Mapping[str, Any]) -> str:
     """Goes to the address that the client was given, whatever the cluster takes its own name to be."""
-    return urlsplit(str(record["upload_url"])).path
+    return urlsplit(str(created["upload_url"])).path
+
+
+def running(params: Mapping[str, Any], fields: Mapping[str, Any], wait: bool, stream: bool) -> dict[str, Any]:
+    """The request of `run`. A task that is to be streamed is returned as soon as it is queued."""
+    return {**params, **fields, "wait": wait and not stream}
 
 
 def opening(app: str, function: str | None, input: object, fields: Mapping[str, Any]) -> dict[str, Any]:
     """Naming `run` outright with no input tells the gateway that the app need not accept the call."""
     function = function or app.partition(":")[2] or "run"
-    return {**fields, "app": app, "function": function, "input": input, "session": "new"}
+    return {**fields, "app": app, "function": function, "input": input, "session": "new", "wait": True}
 
 
 def check_opening(first: Task, app: str, function: str | None, input: object) -> None:
@@ -75,6 +77,7 @@ def continuing(app: str, first: Task, function: object, input: object) -> dict[s
     if not isinstance(function, str | None):
         if input is not None:
             raise TypeError("call takes a function's name and an input, or an input alone")
-        function, input = None, function
+        input = function
+        function = None
     pinned = re.sub(r"(@[^:]*)?(?=:|$)", f"@{first.app_version_id}", app, count=1)
     return {"app": pinned, "function": function, "input": input, "session": first.session_id}

@@ -20,7 +20,7 @@ from urllib.parse import unquote, unquote_to_bytes, urlsplit
 
 from pydantic import BaseModel
 
-from flamepy.lease._files import download, store
+from flamepy.lease._files import store
 
 # For all the files of one call together.
 MAX_BYTES = 1 << 30
@@ -71,10 +71,12 @@ class Intake:
         header, comma, text = uri.removeprefix("data:").partition(",")
         if not comma:
             raise ValueError("a data: URI needs a comma before its contents")
-        content_type, data = header.partition(";")[0] or "text/plain", unquote_to_bytes(text)
+        content_type = header.partition(";")[0] or "text/plain"
+        data = unquote_to_bytes(text)
         if header.endswith(";base64"):
             data = b"".join(data.split()).rstrip(b"=")
-            data = base64.b64decode(data + b"=" * (-len(data) % 4), altchars=b"-_", validate=True)
+            padding = b"=" * (-len(data) % 4)
+            data = base64.b64decode(data + padding, altchars=b"-_", validate=True)
         with self._create("file" + (mimetypes.guess_extension(content_type) or "")) as file:
             self._write(file, data)
         return file.name, content_type
@@ -82,19 +84,28 @@ class Intake:
     def _copy(self, url: str) -> tuple[str, str | None]:
         file_id = store.id_in(url)
         with self._create(unquote(urlsplit(url).path)) as file:
-            if uploaded := file_id and store.read(file_id):
-                self._write(file, uploaded[0])
-                return file.name, uploaded[1]
+            uploaded = store.read(file_id) if file_id else None
+            if uploaded:
+                data, content_type = uploaded
+                self._write(file, data)
+                return file.name, content_type
             if file_id and url.startswith(f"{self._origin}/"):
                 raise ValueError("there is no such file: it has expired, or its bytes were never uploaded")
-            write = functools.partial(self._write, file)
-            return file.name, download.download(url, write, self._deadline, self.allow_private)
+            return file.name, self._download(url, file)
+
+    def _download(self, url: str, file: BinaryIO) -> str | None:
+        # httpx is slow to import, and most apps download nothing.
+        from flamepy.lease._files.download import download
+
+        write = functools.partial(self._write, file)
+        return download(url, write, self._deadline, self.allow_private)
 
     def _create(self, name: str) -> BinaryIO:
         if len(self._directories) >= MAX_FILES:
             raise ValueError(f"a call may bring in at most {MAX_FILES} files")
-        self._directories.append(tempfile.mkdtemp(prefix="input-"))
-        return open(os.path.join(self._directories[-1], store.plain_name(name)), "wb")
+        directory = tempfile.mkdtemp(prefix="input-")
+        self._directories.append(directory)
+        return open(os.path.join(directory, store.plain_name(name)), "wb")
 
     def _write(self, file: BinaryIO, data: bytes | memoryview) -> None:
         self._bytes_left -= len(data)
@@ -108,16 +119,23 @@ def localise(source: object, attributes: Mapping[str, Any]) -> LocalFile:
     """Takes the arguments of a File's constructor."""
     if isinstance(source, Mapping):
         attributes = {**attributes, **source}
+    elif isinstance(source, os.PathLike):
+        attributes = {**attributes, "path": source}
     elif source is not None:
-        attributes = {**attributes, "path" if isinstance(source, os.PathLike) else "uri": source}
-    uri, path, content_type, filename = (_text(attributes, name) for name in LocalFile._fields)
-    filename = filename and store.plain_name(filename)
+        attributes = {**attributes, "uri": source}
+    uri = _text(attributes, "uri")
+    path = _text(attributes, "path")
+    content_type = _text(attributes, "content_type")
+    filename = _text(attributes, "filename")
+    if filename:
+        filename = store.plain_name(filename)
     # The app's own code may name anything.
     intake = _validating.get() or Intake(allow_private=True)
-    if uri and not path and (uri.startswith("data:") or uri[:8].lower().startswith(("http://", "https://"))):
+    if uri and not path and _can_be_fetched(uri):
         path, found_type = intake.fetch(uri)
         return LocalFile(uri, path, content_type or found_type, filename)
-    if not (path := path or uri):
+    path = path or uri
+    if not path:
         raise ValueError("a file needs a uri or a path")
     if not intake.allow_private:
         raise ValueError(
@@ -141,9 +159,14 @@ def guard(file_class: Any) -> None:
     file_class.__init__ = guarded
 
 
+def _can_be_fetched(uri: str) -> bool:
+    return uri.startswith("data:") or uri[:8].lower().startswith(("http://", "https://"))
+
+
 def _text(attributes: Mapping[str, Any], name: str) -> str | None:
     value = attributes.get(name)
-    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
     if value is None or isinstance(value, str):
         return value
     raise ValueError(f"a file's {name} must be a string")

@@ -13,7 +13,7 @@ class TaskStatus(enum.IntEnum):
     CANCELLED = 12
 
 
-class _Record(dict[str, Any]):
+class _Reply(dict[str, Any]):
     def __getattr__(self, name: str) -> Any:
         try:
             return self[name]
@@ -21,7 +21,7 @@ class _Record(dict[str, Any]):
             raise AttributeError(f"{type(self).__name__} has no field {name!r}") from None
 
 
-class Task(_Record):
+class Task(_Reply):
     """One call. While it runs, `output` is what it last yielded."""
 
     id: str
@@ -42,7 +42,7 @@ class Task(_Record):
         return self.status >= TaskStatus.COMPLETED
 
 
-class SessionInfo(_Record):
+class SessionInfo(_Reply):
     """`status` is "active", "ended" or "expired". Times are RFC 3339, in UTC."""
 
     id: str
@@ -61,7 +61,7 @@ class SessionInfo(_Record):
     updated_at: str
 
 
-class UploadedFile(_Record):
+class UploadedFile(_Reply):
     """`uri` goes in a call's input."""
 
     id: str
