@@ -8,6 +8,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
 from urllib.parse import urlsplit
 
 from flamepy._dispatch import log
@@ -15,6 +16,9 @@ from flamepy.core._cache.errors import CacheError
 from flamepy.core._cache.transport import default_endpoint
 from flamepy.core.cache import ObjectRef, delete_objects, download_object, upload_object
 from flamepy.core.types import FlameError, FlameErrorCode, short_name
+
+if TYPE_CHECKING:
+    import httpx
 
 
 class StorageBackend(abc.ABC):
@@ -103,30 +107,25 @@ class HttpStorage(StorageBackend):
         self._download_timeout = download_timeout
 
     def upload(self, local_path: str, filename: str) -> str:
-        import requests
-
         url = f"{self._base}/{filename}"
-        with _failing("upload", filename), open(local_path, "rb") as file:
-            _expect(requests.put(url, data=file, timeout=self._upload_timeout).status_code, 200, 201, 204)
+        with (
+            _failing("upload", filename),
+            open(local_path, "rb") as file,
+            _request("PUT", url, self._upload_timeout, file) as reply,
+        ):
+            _expect(reply.status_code, 200, 201, 204)
         return url
 
     def download(self, filename: str, local_path: str) -> None:
-        import requests
-
         url = f"{self._base}/{filename}"
-        with (
-            _failing("download", filename),
-            requests.get(url, stream=True, timeout=self._download_timeout) as reply,
-        ):
+        with _failing("download", filename), _request("GET", url, self._download_timeout) as reply:
             _expect(reply.status_code, 200)
             with open(_with_directory(local_path), "wb") as file:
-                file.writelines(reply.iter_content(1 << 20))
+                file.writelines(reply.iter_bytes())
 
     def delete(self, filename: str) -> None:
-        import requests
-
-        with _quietly(filename):
-            reply = requests.delete(f"{self._base}/{filename}", timeout=self._delete_timeout)
+        url = f"{self._base}/{filename}"
+        with _quietly(filename), _request("DELETE", url, self._delete_timeout) as reply:
             _expect(reply.status_code, 200, 202, 204, 404)
 
 
@@ -142,6 +141,15 @@ def create_storage_backend(storage_base: str | None = None, app_name: str | None
         FlameErrorCode.INVALID_CONFIG,
         f"Unsupported storage scheme in {storage_base!r}: use file, http, https, grpc or grpcs",
     )
+
+
+def _request(
+    method: str, url: str, timeout: float, body: BinaryIO | None = None
+) -> contextlib.AbstractContextManager[httpx.Response]:
+    # httpx is slow to import, and most packages go to the cache.
+    from flamepy.runner._storage_http import request
+
+    return request(method, url, timeout, body)
 
 
 def _expect(status: int, *accepted: int) -> None:
@@ -161,10 +169,10 @@ def _failing(action: str, filename: str) -> Iterator[None]:
     except FlameError:
         raise
     except Exception as error:
-        reason = next((it.code for it in (error, error.__cause__) if isinstance(it, CacheError)), None)
-        raise FlameError(
-            FlameErrorCode.INTERNAL, f"Failed to {action} package {filename}: {error}", reason
-        ) from error
+        cause = error if isinstance(error, CacheError) else error.__cause__
+        reason = cause.code if isinstance(cause, CacheError) else None
+        message = f"Failed to {action} package {filename}: {error}"
+        raise FlameError(FlameErrorCode.INTERNAL, message, reason) from error
 
 
 @contextlib.contextmanager
