@@ -38,8 +38,11 @@ func (c *Client) PutApplication(ctx context.Context, name string, spec Applicati
 		return err
 	}
 	wanted, err := spec.message()
-	if err != nil || c.isRegisteredAs(ctx, name, wanted) {
+	if err != nil {
 		return err
+	}
+	if c.isRegisteredAs(ctx, name, wanted) {
+		return nil
 	}
 	_, err = c.change(ctx, func(frontend v1.FrontendClient) (*v1.Result, error) {
 		return frontend.UpdateApplication(ctx, &v1.UpdateApplicationRequest{Name: name, Application: wanted})

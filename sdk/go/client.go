@@ -33,7 +33,7 @@ type Options struct {
 	Endpoint string
 	// APIKey identifies the client (FLAME_API_KEY).
 	APIKey string
-	// CAFile has the authority to trust in place of the system's (FLAME_CA_FILE).
+	// CAFile has the authority to trust instead of the system's (FLAME_CA_FILE).
 	CAFile string
 	// CertFile and KeyFile identify a client that has no key (FLAME_CERT_FILE, FLAME_KEY_FILE).
 	CertFile, KeyFile string
@@ -54,12 +54,13 @@ func ConnectWith(ctx context.Context, options Options) (*Client, error) {
 	files := config.TLS{CAFile: options.CAFile, CertFile: options.CertFile, KeyFile: options.KeyFile}
 	settings.Endpoint = cmp.Or(options.Endpoint, settings.Endpoint)
 	settings.APIKey = cmp.Or(options.APIKey, settings.APIKey)
-	settings.TLS, settings.CacheTLS = files.Or(settings.TLS), files.Or(settings.CacheTLS)
+	settings.TLS = files.Or(settings.TLS)
+	settings.CacheTLS = files.Or(settings.CacheTLS)
 	manager, cache, err := dial.Connect(ctx, settings)
 	if err != nil {
 		return nil, err
 	}
-	return &Client{manager, cache, link.Start(manager)}, nil
+	return &Client{manager: manager, cache: cache, link: link.Start(manager)}, nil
 }
 
 // Endpoint is the URL of the manager in use.

@@ -32,7 +32,8 @@ func (s *Session) Map(ctx context.Context, inputs iter.Seq[[]byte]) iter.Seq2[[]
 // Map is [Session.Map] with the inputs and outputs as JSON.
 func Map[O, I any](ctx context.Context, session *Session, inputs iter.Seq[I]) iter.Seq2[O, error] {
 	return func(yield func(O, error) bool) {
-		for payload, err := range mapped(ctx, session, inputs, func(input I) ([]byte, error) { return packed.Encode(input) }) {
+		encode := func(input I) ([]byte, error) { return packed.Encode(input) }
+		for payload, err := range mapped(ctx, session, inputs, encode) {
 			if !yield(decoded[O](payload, err)) {
 				return
 			}
@@ -44,24 +45,29 @@ func mapped[I any](
 	ctx context.Context, session *Session, inputs iter.Seq[I], encode func(I) ([]byte, error),
 ) iter.Seq2[[]byte, error] {
 	return func(yield func([]byte, error) bool) {
-		results := &orderer{arrival: make(chan struct{}, 1), early: map[link.Ticket]link.Delivery{}, window: firstInFlight}
-		lane := session.client.link.Lane(session.key, results.receive)
+		results := newOrderer()
+		lane := session.client.link.Lane(session.number, results.receive)
 		defer func() { lane.Cancel(results.taken, results.submitted) }()
 
 		var refusal error
 		for input := range inputs {
 			var payload []byte
-			if payload, refusal = encode(input); refusal == nil {
+			payload, refusal = encode(input)
+			if refusal == nil {
 				refusal = lane.Submit(ctx, payload, nil, nil)
 			}
 			if refusal != nil {
 				break
 			}
-			if results.submitted++; !results.pass(ctx, false, yield) {
+			results.submitted++
+			if !results.yieldReady(ctx, yield) {
 				return
 			}
 		}
-		if results.pass(ctx, true, yield) && refusal != nil {
+		if !results.yieldAll(ctx, yield) {
+			return
+		}
+		if refusal != nil {
 			yield(nil, refusal)
 		}
 	}
@@ -74,8 +80,16 @@ type orderer struct {
 	arrival          chan struct{}
 
 	mutex sync.Mutex
-	// early has the deliveries whose turn has not come, by first ticket.
+	// early has the deliveries that are not yet yielded, by first ticket.
 	early map[link.Ticket]link.Delivery
+}
+
+func newOrderer() *orderer {
+	return &orderer{
+		window:  firstInFlight,
+		arrival: make(chan struct{}, 1),
+		early:   map[link.Ticket]link.Delivery{},
+	}
 }
 
 func (o *orderer) receive(delivery link.Delivery) {
@@ -96,29 +110,51 @@ func (o *orderer) next() (link.Delivery, bool) {
 	return delivery, found
 }
 
-// pass yields the results that are ready. It waits for more while the window is full, or to the end
-// if all are wanted. It says whether to go on.
-func (o *orderer) pass(ctx context.Context, all bool, yield func([]byte, error) bool) bool {
+// yieldReady yields the results that are ready, and waits for more only while the window is full.
+// Like the methods below, it says whether to go on.
+func (o *orderer) yieldReady(ctx context.Context, yield func([]byte, error) bool) bool {
 	for o.taken < o.submitted {
-		if !all && len(o.arrival) == 0 && o.submitted-o.taken < o.window {
+		isWindowFull := o.submitted-o.taken >= o.window
+		if len(o.arrival) == 0 && !isWindowFull {
 			break
 		}
-		select {
-		case <-ctx.Done():
-			yield(nil, ctx.Err())
+		if !o.yieldNextArrival(ctx, yield) {
 			return false
-		case <-o.arrival:
-		}
-		for delivery, found := o.next(); found; delivery, found = o.next() {
-			if !o.passDelivery(ctx, delivery, yield) {
-				return false
-			}
 		}
 	}
 	return true
 }
 
-func (o *orderer) passDelivery(ctx context.Context, delivery link.Delivery, yield func([]byte, error) bool) bool {
+// yieldAll yields the result of every task that was submitted.
+func (o *orderer) yieldAll(ctx context.Context, yield func([]byte, error) bool) bool {
+	for o.taken < o.submitted {
+		if !o.yieldNextArrival(ctx, yield) {
+			return false
+		}
+	}
+	return true
+}
+
+// yieldNextArrival waits for a delivery, and yields all that is then in order.
+func (o *orderer) yieldNextArrival(ctx context.Context, yield func([]byte, error) bool) bool {
+	select {
+	case <-ctx.Done():
+		yield(nil, ctx.Err())
+		return false
+	case <-o.arrival:
+	}
+	for {
+		delivery, found := o.next()
+		if !found {
+			return true
+		}
+		if !o.yieldDelivery(ctx, delivery, yield) {
+			return false
+		}
+	}
+}
+
+func (o *orderer) yieldDelivery(ctx context.Context, delivery link.Delivery, yield func([]byte, error) bool) bool {
 	size := uint64(0)
 	for range delivery.Count {
 		if err := ctx.Err(); err != nil {
@@ -127,10 +163,13 @@ func (o *orderer) passDelivery(ctx context.Context, delivery link.Delivery, yiel
 		}
 		output, err := delivery.Result(o.taken)
 		o.taken++
-		if size += uint64(len(output)); !yield(output, err) || delivery.Err != nil {
+		size += uint64(len(output))
+		wantsMore := yield(output, err)
+		if !wantsMore || delivery.Err != nil {
 			return false
 		}
 	}
-	o.window = min(max(maxResultBytes/max(size/delivery.Count, 1), minInFlight), maxInFlight)
+	meanSize := max(size/delivery.Count, 1)
+	o.window = min(max(maxResultBytes/meanSize, minInFlight), maxInFlight)
 	return true
 }

@@ -11,12 +11,15 @@ import (
 )
 
 func TestMapIsOrderedAndLazy(t *testing.T) {
-	session, made, taken := open(t, flame.SessionSpec{}), 0, 0
+	session := open(t, flame.SessionSpec{})
+	made := 0
+	taken := 0
 	for number, err := range flame.Map[int](t.Context(), session, counting(&made)) {
 		if err != nil || number != taken || made > taken+1<<16 {
 			t.Fatalf("result %d is %d, %v, after %d inputs", taken, number, err, made)
 		}
-		if taken++; taken == 100_000 {
+		taken++
+		if taken == 100_000 {
 			break
 		}
 	}
@@ -53,11 +56,14 @@ func TestMapGoesOnAfterAFailedTaskAndEndsAtARefusedInput(t *testing.T) {
 }
 
 func TestLeavingAMapCancelsItsUnfinishedTasks(t *testing.T) {
-	session, held := open(t, flame.SessionSpec{MaxInstances: 1}), gate(t.TempDir())
-	texts, made := append([]string{"first"}, slices.Repeat([]string{string(held.task())}, 500)...), 0
+	session := open(t, flame.SessionSpec{MaxInstances: 1})
+	blocker := gate(t.TempDir())
+	texts := append([]string{"first"}, slices.Repeat([]string{string(blocker.task())}, 500)...)
+	made := 0
 	counted := func(yield func([]byte) bool) {
 		for made < len(texts) {
-			if made++; !yield([]byte(texts[made-1])) {
+			made++
+			if !yield([]byte(texts[made-1])) {
 				return
 			}
 		}

@@ -53,7 +53,8 @@ func (o *Objects) Get(ctx context.Context, object ObjectRef) ([]byte, error) {
 	parts, err := o.Changes(ctx, object, 0)
 	if err != nil {
 		return nil, err
-	} else if len(parts) == 0 {
+	}
+	if len(parts) == 0 {
 		return nil, errCutShort
 	}
 	return parts[0].Data, nil
@@ -64,9 +65,10 @@ func (o *Objects) Get(ctx context.Context, object ObjectRef) ([]byte, error) {
 func (o *Objects) Changes(ctx context.Context, object ObjectRef, held uint64) (parts []Part, err error) {
 	err = o.call(ctx, object.Endpoint, true, func(ctx context.Context, cache native.CacheClient) error {
 		replies, err := cache.Get(ctx, &native.GetRequest{Key: object.Key, Held: held})
-		if err == nil {
-			parts, err = readParts(replies)
+		if err != nil {
+			return err
 		}
+		parts, err = readParts(replies)
 		return err
 	})
 	return parts, err
@@ -85,7 +87,8 @@ func (o *Objects) call(
 ) error {
 	if endpoint == "" && o.cache.Endpoint == "" {
 		return fault.New(ErrInvalidConfig, "Cache endpoint not configured: set cache.endpoint or FLAME_CACHE_ENDPOINT")
-	} else if endpoint == "" {
+	}
+	if endpoint == "" {
 		return fault.New(ErrInvalidArgument, "the object reference has no endpoint")
 	}
 	return o.cache.Call(ctx, endpoint, repeatable, func(attempt *dial.Attempt) error {
@@ -106,14 +109,7 @@ func (o *Objects) write(
 			return err
 		}
 		// If sending fails, receiving tells why.
-		first := min(len(value), chunkSize)
-		if stream.Send(&native.PutRequest{Header: header, Data: value[:first]}) == nil {
-			for chunk := range slices.Chunk(value[first:], chunkSize) {
-				if stream.Send(&native.PutRequest{Data: chunk}) != nil {
-					break
-				}
-			}
-		}
+		_ = sendValue(stream, header, value)
 		_ = stream.CloseSend()
 		reply, err := stream.Recv()
 		if err != nil && err != io.EOF {
@@ -124,36 +120,57 @@ func (o *Objects) write(
 			return errCutShort
 		}
 		object = ObjectRef{stored.Endpoint, stored.Key, stored.Version}
-		// Reading to the end spares the stream a reset.
+		// Reading to the end saves the stream from a reset.
 		_, _ = stream.Recv()
 		return nil
 	})
 	return object, err
 }
 
+// sendValue sends the header with the first chunk, and then the other chunks.
+func sendValue(stream native.Cache_PutClient, header *native.PutHeader, value []byte) error {
+	first := min(len(value), chunkSize)
+	if err := stream.Send(&native.PutRequest{Header: header, Data: value[:first]}); err != nil {
+		return err
+	}
+	for chunk := range slices.Chunk(value[first:], chunkSize) {
+		if err := stream.Send(&native.PutRequest{Data: chunk}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func readParts(replies native.Cache_GetClient) ([]Part, error) {
 	var parts []Part
+	// The bytes that the last part still lacks.
 	var missing uint64
 	for {
 		reply, err := replies.Recv()
-		if err == io.EOF && missing == 0 {
+		switch {
+		case err == io.EOF && missing == 0:
 			return parts, nil
-		} else if err == io.EOF {
+		case err == io.EOF:
 			return nil, errCutShort
-		} else if err != nil {
+		case err != nil:
 			return nil, err
 		}
-		if header := reply.Header; header != nil && missing == 0 {
-			// The size is only the server's word until the bytes arrive.
-			room := make([]byte, 0, min(header.Size, 1<<30))
-			parts, missing = append(parts, Part{header.Version, header.Patch, room}), header.Size
-		} else if header != nil || missing == 0 {
+		header := reply.Header
+		isHeaderDue := missing == 0
+		if isHeaderDue != (header != nil) {
 			return nil, errCutShort
+		}
+		if header != nil {
+			// The size is only the server's word until the bytes arrive.
+			buffer := make([]byte, 0, min(header.Size, 1<<30))
+			parts = append(parts, Part{Version: header.Version, IsPatch: header.Patch, Data: buffer})
+			missing = header.Size
 		}
 		if uint64(len(reply.Data)) > missing {
 			return nil, fault.New(ErrInternal, "the cache sent more than it announced")
 		}
 		last := &parts[len(parts)-1]
-		last.Data, missing = append(last.Data, reply.Data...), missing-uint64(len(reply.Data))
+		last.Data = append(last.Data, reply.Data...)
+		missing -= uint64(len(reply.Data))
 	}
 }

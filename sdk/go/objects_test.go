@@ -11,7 +11,8 @@ import (
 )
 
 func TestObjectsOfAnySizeComeBack(t *testing.T) {
-	ctx, objects := t.Context(), client.Objects()
+	ctx := t.Context()
+	objects := client.Objects()
 	for _, size := range []int{0, 1, 256<<10 - 1, 256 << 10, 1 << 20, 70<<20 + 1} {
 		value := make([]byte, size)
 		rand.Read(value)
@@ -24,9 +25,10 @@ func TestObjectsOfAnySizeComeBack(t *testing.T) {
 }
 
 func TestPatchesAndUpdates(t *testing.T) {
-	ctx, objects := t.Context(), client.Objects()
-	changes := func(object flame.ObjectRef, held uint64) (text string) {
-		for _, part := range must(objects.Changes(ctx, object, held)) {
+	ctx := t.Context()
+	objects := client.Objects()
+	changes := func(object flame.ObjectRef, known uint64) (text string) {
+		for _, part := range must(objects.Changes(ctx, object, known)) {
 			text += fmt.Sprintf("(%s %v)", part.Data, part.IsPatch)
 		}
 		return text
@@ -42,7 +44,8 @@ func TestPatchesAndUpdates(t *testing.T) {
 }
 
 func TestObjectsAreRefusedWithACode(t *testing.T) {
-	ctx, objects := t.Context(), client.Objects()
+	ctx := t.Context()
+	objects := client.Objects()
 	expectError(t, errorOf(objects.Put(ctx, "go/../x", make([]byte, 20<<20))), flame.ErrInvalidArgument, "Invalid key")
 	expectError(t, errorOf(objects.Get(ctx, flame.ObjectRef{})), flame.ErrInvalidArgument, "no endpoint")
 	missing := must(objects.Put(ctx, "go/refused", nil))

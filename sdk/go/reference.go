@@ -26,12 +26,13 @@ type ObjectRef struct {
 
 // MarshalBinary gives the bytes that Python's ObjectRef.decode reads.
 func (r ObjectRef) MarshalBinary() ([]byte, error) {
+	// The first four bytes are for the length.
 	document := make([]byte, 4)
-	for _, field := range [][2]string{{"endpoint", r.Endpoint}, {"key", r.Key}} {
-		document = append(document, bsonString+field[0]+"\x00"...)
-		document = append(little.AppendUint32(document, uint32(len(field[1])+1)), field[1]+"\x00"...)
-	}
-	document = append(little.AppendUint64(append(document, bsonInt64+"version\x00"...), r.Version), 0)
+	document = appendString(document, "endpoint", r.Endpoint)
+	document = appendString(document, "key", r.Key)
+	document = append(document, bsonInt64+"version\x00"...)
+	document = little.AppendUint64(document, r.Version)
+	document = append(document, 0)
 	little.PutUint32(document, uint32(len(document)))
 	return document, nil
 }
@@ -52,9 +53,11 @@ func (r *ObjectRef) UnmarshalBinary(document []byte) error {
 		case field == bsonString+"key":
 			read.Key, rest = cutString(value)
 		case field == bsonInt32+"version" && len(value) >= 4:
-			read.Version, rest = uint64(little.Uint32(value)), value[4:]
+			read.Version = uint64(little.Uint32(value))
+			rest = value[4:]
 		case field == bsonInt64+"version" && len(value) >= 8:
-			read.Version, rest = little.Uint64(value), value[8:]
+			read.Version = little.Uint64(value)
+			rest = value[8:]
 		default:
 			return invalid
 		}
@@ -66,12 +69,19 @@ func (r *ObjectRef) UnmarshalBinary(document []byte) error {
 	return nil
 }
 
+func appendString(document []byte, name, text string) []byte {
+	document = append(document, bsonString+name+"\x00"...)
+	document = little.AppendUint32(document, uint32(len(text)+1))
+	return append(document, text+"\x00"...)
+}
+
 // cutString gives no rest if the string is cut short.
 func cutString(value []byte) (text string, rest []byte) {
 	if len(value) < 4 {
 		return "", nil
 	}
-	length, rest := uint64(little.Uint32(value)), value[4:]
+	length := uint64(little.Uint32(value))
+	rest = value[4:]
 	if length == 0 || length > uint64(len(rest)) || rest[length-1] != 0 {
 		return "", nil
 	}

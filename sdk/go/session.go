@@ -20,7 +20,7 @@ const doesNotFit = 1003
 type Session struct {
 	client *Client
 	id     string
-	key    uint64
+	number uint64
 	lane   *link.Lane
 	// waiting is touched only in the lane's callbacks, under the link's lock.
 	waiting map[link.Ticket]*Task
@@ -72,14 +72,25 @@ func (c *Client) session(ctx context.Context, open func(v1.FrontendClient, bool)
 	if err != nil {
 		return nil, err
 	}
-	if events := opened.GetStatus().GetEvents(); len(events) > 0 && events[len(events)-1].Code == doesNotFit {
-		fmt.Fprintln(os.Stderr, "flame:", events[len(events)-1].GetMessage())
-	}
+	warnIfDoesNotFit(opened.GetStatus().GetEvents())
 	s := &Session{
-		client: c, id: opened.GetMetadata().GetName(), key: opened.GetStatus().GetKey(), waiting: map[link.Ticket]*Task{},
+		client:  c,
+		id:      opened.GetMetadata().GetName(),
+		number:  opened.GetStatus().GetKey(),
+		waiting: map[link.Ticket]*Task{},
 	}
-	s.lane = c.link.Lane(s.key, s.resolve)
+	s.lane = c.link.Lane(s.number, s.resolve)
 	return s, nil
+}
+
+func warnIfDoesNotFit(events []*v1.Event) {
+	if len(events) == 0 {
+		return
+	}
+	latest := events[len(events)-1]
+	if latest.Code == doesNotFit {
+		fmt.Fprintln(os.Stderr, "flame:", latest.GetMessage())
+	}
 }
 
 // ID names the session to other clients and to the commands.

@@ -10,8 +10,11 @@ import (
 )
 
 func TestApplications(t *testing.T) {
-	ctx, name, spec := t.Context(), "go-"+rand.Text(), ownSpec()
-	spec.Environment, spec.Labels = map[string]string{"B": "before", "A": "other"}, []string{"go"}
+	ctx := t.Context()
+	name := "go-" + rand.Text()
+	spec := ownSpec()
+	spec.Environment = map[string]string{"B": "before", "A": "other"}
+	spec.Labels = []string{"go"}
 	expect(t, client.RegisterApplication(ctx, name, spec), nil)
 	expectError(t, client.RegisterApplication(ctx, name, spec), flame.ErrAlreadyExists, name)
 	session := open(t, flame.SessionSpec{Application: name})
@@ -25,7 +28,8 @@ func TestApplications(t *testing.T) {
 }
 
 func TestUnregistering(t *testing.T) {
-	ctx, name := t.Context(), "go-"+rand.Text()
+	ctx := t.Context()
+	name := "go-" + rand.Text()
 	expect(t, client.PutApplication(ctx, name, ownSpec()), nil)
 	expect(t, client.UnregisterApplication(ctx, name), nil)
 	expectError(t, client.UnregisterApplication(ctx, name), flame.ErrNotFound, name)
@@ -41,7 +45,8 @@ func TestAnApplicationCanUseAShim(t *testing.T) {
 }
 
 func TestSessionsAreRefusedWithACode(t *testing.T) {
-	ctx, session := t.Context(), open(t, flame.SessionSpec{})
+	ctx := t.Context()
+	session := open(t, flame.SessionSpec{})
 	create := func(spec flame.SessionSpec) error {
 		spec.Application = application
 		return errorOf(client.CreateSession(ctx, spec))
@@ -90,14 +95,16 @@ func TestALeaseKeepsItsProcessUntilItExpires(t *testing.T) {
 }
 
 func TestASuspendedSessionFinishesWhatRunsAndKeepsTheRest(t *testing.T) {
-	ctx, session, held := t.Context(), open(t, flame.SessionSpec{MaxInstances: 1}), gate(t.TempDir())
-	running := must(session.Submit(ctx, held.task()))
-	held.waitFor(t, "started")
+	ctx := t.Context()
+	session := open(t, flame.SessionSpec{MaxInstances: 1})
+	blocker := gate(t.TempDir())
+	running := must(session.Submit(ctx, blocker.task()))
+	blocker.waitFor(t, "started")
 	expect(t, session.Suspend(ctx), nil)
 	queued := must(session.Submit(ctx, []byte("later")))
 	expect(t, session.Flush(ctx), nil)
 	expect(t, must(session.Status(ctx)).State, flame.SessionSuspending)
-	expect(t, held.mark("open"), nil)
+	expect(t, blocker.mark("open"), nil)
 	expect(t, errorOf(running.Wait(ctx)), nil)
 	want := flame.SessionStatus{State: flame.SessionSuspended, Pending: 1, Succeeded: 1}
 	eventually(t, "the suspension", func() bool { return must(session.Status(ctx)) == want })
@@ -122,21 +129,22 @@ func TestTwoGangsThatEachNeedTheWholeClusterBothFinish(t *testing.T) {
 }
 
 func TestTasksGoToTheInstanceThatPublishedTheirKey(t *testing.T) {
-	ctx, held := t.Context(), gate(t.TempDir())
+	ctx := t.Context()
+	blocker := gate(t.TempDir())
 	session := open(t, flame.SessionSpec{MinInstances: 2, MaxInstances: 2})
-	// While one instance is held, the other takes the key.
-	holding := must(session.Submit(ctx, held.task()))
-	held.waitFor(t, "started")
+	// While one instance is blocked, the other takes the key.
+	holding := must(session.Submit(ctx, blocker.task()))
+	blocker.waitFor(t, "started")
 	first := run(t, session, "publish a")
-	expect(t, held.mark("open"), nil)
+	expect(t, blocker.mark("open"), nil)
 	second := string(must(holding.Wait(ctx)))
 	expect(t, first != second, true)
 
-	held = gate(t.TempDir())
-	holding = must(session.Submit(ctx, held.task(), "a"))
-	held.waitFor(t, "started")
+	blocker = gate(t.TempDir())
+	holding = must(session.Submit(ctx, blocker.task(), "a"))
+	blocker.waitFor(t, "started")
 	expect(t, run(t, session, "publish b"), second)
-	expect(t, held.mark("open"), nil)
+	expect(t, blocker.mark("open"), nil)
 	expect(t, string(must(holding.Wait(ctx))), first)
 	for range 10 {
 		expect(t, run(t, session, "pid", "a"), first)

@@ -101,6 +101,7 @@ type SessionSpec struct {
 
 func (s ApplicationSpec) message() (*v1.ApplicationSpec, error) {
 	var check checker
+	delayRelease := max(0, cmp.Or(s.DelayRelease, defaultDelayRelease))
 	message := &v1.ApplicationSpec{
 		Command:          unlessZero(s.Command),
 		Arguments:        s.Arguments,
@@ -112,7 +113,7 @@ func (s ApplicationSpec) message() (*v1.ApplicationSpec, error) {
 		Isolation:        check.isolation(s.Isolation),
 		Network:          s.Network,
 		MaxInstances:     new(check.count("MaxInstances", cmp.Or(s.MaxInstances, defaultMaxInstances))),
-		DelayRelease:     new(roundUp(max(0, cmp.Or(s.DelayRelease, defaultDelayRelease)), time.Second)),
+		DelayRelease:     new(roundUp(delayRelease, time.Second)),
 		Description:      unlessZero(s.Description),
 		Labels:           s.Labels,
 	}
@@ -163,9 +164,12 @@ type checker struct {
 }
 
 func (c *checker) upTo(field string, value, limit int64) int64 {
-	if c.err == nil && value < 0 {
+	if c.err != nil {
+		return value
+	}
+	if value < 0 {
 		c.err = fault.Errorf(ErrInvalidArgument, "%s cannot be negative", field)
-	} else if c.err == nil && value > limit {
+	} else if value > limit {
 		c.err = fault.Errorf(ErrInvalidArgument, "%s is %d; the limit is %d", field, value, limit)
 	}
 	return value

@@ -20,12 +20,15 @@ type Task struct {
 // The input is copied, and nil stands for none. With affinity keys, the task prefers an instance
 // that has published them. The context limits only this call.
 func (s *Session) Submit(ctx context.Context, input []byte, affinity ...string) (*Task, error) {
-	keys, err := packed.AffinityKeys(affinity)
+	affinityKeys, err := packed.AffinityKeys(affinity)
 	if err != nil {
 		return nil, err
 	}
 	task := &Task{lane: s.lane, done: make(chan struct{})}
-	err = s.lane.Submit(ctx, input, keys, func(ticket link.Ticket) { task.ticket, s.waiting[ticket] = ticket, task })
+	err = s.lane.Submit(ctx, input, affinityKeys, func(ticket link.Ticket) {
+		task.ticket = ticket
+		s.waiting[ticket] = task
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -71,7 +71,8 @@ func TestACrashFailsOnlyTheTaskThatHadStarted(t *testing.T) {
 	texts := strings.Fields(strings.Repeat("fine ", 500) + "exit " + strings.Repeat("fine ", 500))
 	at := 0
 	for _, err := range session.Map(t.Context(), inputs(texts...)) {
-		if at++; at == 501 {
+		at++
+		if at == 501 {
 			expectError(t, err, flame.ErrCrashed, "last words")
 		} else {
 			expect(t, err, nil)
@@ -81,44 +82,48 @@ func TestACrashFailsOnlyTheTaskThatHadStarted(t *testing.T) {
 }
 
 func TestCancellingEndsTheTasksContextAndSparesItsProcess(t *testing.T) {
-	session, held := open(t, flame.SessionSpec{MaxInstances: 1}), gate(t.TempDir())
+	session := open(t, flame.SessionSpec{MaxInstances: 1})
+	blocker := gate(t.TempDir())
 	pid := run(t, session, "pid")
-	running, queued := must(session.Submit(t.Context(), held.task())), must(session.Submit(t.Context(), nil))
+	running := must(session.Submit(t.Context(), blocker.task()))
+	queued := must(session.Submit(t.Context(), nil))
 	queued.Cancel()
 	<-queued.Done()
 	expectError(t, errorOf(queued.Wait(t.Context())), flame.ErrCancelled, "")
-	held.waitFor(t, "started")
+	blocker.waitFor(t, "started")
 	running.Cancel()
 	expectError(t, errorOf(running.Wait(t.Context())), flame.ErrCancelled, "")
-	held.waitFor(t, "stopped")
+	blocker.waitFor(t, "stopped")
 	expect(t, run(t, session, "pid"), pid)
 }
 
 func TestAContextCancelsRunButOnlyStopsAWait(t *testing.T) {
-	session, held := open(t, flame.SessionSpec{}), gate(t.TempDir())
-	task := must(session.Submit(t.Context(), held.task()))
+	session := open(t, flame.SessionSpec{})
+	blocker := gate(t.TempDir())
+	task := must(session.Submit(t.Context(), blocker.task()))
 	brief, stop := context.WithTimeout(t.Context(), time.Millisecond)
 	defer stop()
 	expect(t, errorOf(task.Wait(brief)), context.DeadlineExceeded)
 	expect(t, errorOf(session.Submit(brief, nil)), context.DeadlineExceeded)
 	expect(t, errorOf(session.Status(brief)), context.DeadlineExceeded)
-	expect(t, held.mark("open"), nil)
+	expect(t, blocker.mark("open"), nil)
 	expect(t, errorOf(task.Wait(t.Context())), nil)
 
-	held = gate(t.TempDir())
+	blocker = gate(t.TempDir())
 	ctx, cancel := context.WithCancel(t.Context())
 	ended := make(chan error)
-	go func() { ended <- errorOf(session.Run(ctx, held.task())) }()
-	held.waitFor(t, "started")
+	go func() { ended <- errorOf(session.Run(ctx, blocker.task())) }()
+	blocker.waitFor(t, "started")
 	cancel()
 	expect(t, <-ended, context.Canceled)
-	held.waitFor(t, "stopped")
+	blocker.waitFor(t, "stopped")
 }
 
 func TestATimeoutStopsEachAttempt(t *testing.T) {
-	session, held := open(t, flame.SessionSpec{Timeout: 100 * time.Millisecond, Retries: 1}), gate(t.TempDir())
-	expectError(t, errorOf(session.Run(t.Context(), held.task())), flame.ErrTimedOut, "100ms")
-	held.waitFor(t, "stopped")
+	session := open(t, flame.SessionSpec{Timeout: 100 * time.Millisecond, Retries: 1})
+	blocker := gate(t.TempDir())
+	expectError(t, errorOf(session.Run(t.Context(), blocker.task())), flame.ErrTimedOut, "100ms")
+	blocker.waitFor(t, "stopped")
 }
 
 func TestNestedTasksBorrowTheirCallersCPU(t *testing.T) {
@@ -126,15 +131,16 @@ func TestNestedTasksBorrowTheirCallersCPU(t *testing.T) {
 }
 
 func TestClosingAClientEndsItsWaitsButNotItsTasks(t *testing.T) {
-	session, held := open(t, flame.SessionSpec{}), gate(t.TempDir())
+	session := open(t, flame.SessionSpec{})
+	blocker := gate(t.TempDir())
 	other := must(flame.ConnectWith(t.Context(), flame.Options{Endpoint: client.Endpoint()}))
 	joined := must(other.OpenSession(t.Context(), session.ID()))
-	task := must(joined.Submit(t.Context(), held.task()))
+	task := must(joined.Submit(t.Context(), blocker.task()))
 	expect(t, joined.Flush(t.Context()), nil)
 	expect(t, errors.Join(other.Close(), other.Close()), nil)
 	expectError(t, errorOf(task.Wait(t.Context())), flame.ErrCancelled, "the client was closed")
 	expectError(t, errorOf(joined.Submit(t.Context(), nil)), flame.ErrCancelled, "the client is closed")
 	expectError(t, errorOf(joined.Status(t.Context())), flame.ErrCancelled, "the client is closed")
-	expect(t, held.mark("open"), nil)
+	expect(t, blocker.mark("open"), nil)
 	eventually(t, "the task to finish", func() bool { return must(session.Status(t.Context())).Succeeded == 1 })
 }

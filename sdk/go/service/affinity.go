@@ -14,8 +14,8 @@ var connected atomic.Pointer[instance.Channel]
 // Outside an instance it only checks them, so a service's functions can be tested alone.
 func Publish(keys ...string) error {
 	checked, err := packed.AffinityKeys(keys)
-	if channel := connected.Load(); channel != nil && len(checked) > 0 {
-		channel.Advertise(&v1.ExecutorAttributes{Publish: checked})
+	if len(checked) > 0 {
+		advertise(&v1.ExecutorAttributes{Publish: checked})
 	}
 	return err
 }
@@ -23,8 +23,14 @@ func Publish(keys ...string) error {
 // Retract undoes [Publish].
 func Retract(keys ...string) error {
 	checked, err := packed.AffinityKeys(keys)
-	if channel := connected.Load(); channel != nil && len(checked) > 0 {
-		channel.Advertise(&v1.ExecutorAttributes{Retract: checked})
+	if len(checked) > 0 {
+		advertise(&v1.ExecutorAttributes{Retract: checked})
 	}
 	return err
+}
+
+func advertise(change *v1.ExecutorAttributes) {
+	if channel := connected.Load(); channel != nil {
+		channel.Advertise(change)
+	}
 }

@@ -97,7 +97,8 @@ func Run(service Service) error {
 	if enter == nil {
 		return nil
 	}
-	queue, session := instance.NewQueue(channel), sessionOf(enter)
+	queue := instance.NewQueue(channel)
+	session := sessionOf(enter)
 	lifetime, release := context.WithCancel(context.Background())
 	go func() {
 		defer release()
@@ -107,7 +108,8 @@ func Run(service Service) error {
 	if service.Enter != nil {
 		err = guarded(func() error { return service.Enter(lifetime, session) })
 	}
-	if channel.Entered(err); err != nil {
+	channel.Entered(err)
+	if err != nil {
 		<-lifetime.Done()
 		return nil
 	}
@@ -120,15 +122,22 @@ func Run(service Service) error {
 	if service.Leave == nil {
 		return nil
 	}
-	return guarded(func() error { service.Leave(); return nil })
+	return guarded(func() error {
+		service.Leave()
+		return nil
+	})
 }
 
 func (s Service) work(queue *instance.Queue, channel *instance.Channel) {
-	for task, ok := queue.Take(); ok; task, ok = queue.Take() {
+	for {
+		task, ok := queue.Take()
+		if !ok {
+			return
+		}
 		var output []byte
 		began := time.Now()
 		err := guarded(func() (err error) {
-			output, err = s.Invoke(task.Context, Task{task.ID, task.Input})
+			output, err = s.Invoke(task.Context, Task{ID: task.ID, Input: task.Input})
 			return err
 		})
 		queue.Release(task)
@@ -150,13 +159,13 @@ func guarded(call func() error) (err error) {
 }
 
 func sessionOf(enter *native.Enter) Session {
-	told := enter.GetContext()
+	described := enter.GetContext()
 	return Session{
-		ID:          told.GetSessionId(),
-		Application: told.GetApplication().GetName(),
-		CommonData:  told.GetCommonData(),
-		Tokens:      told.GetTokens(),
-		BatchSize:   max(1, int(told.GetBatchSize())),
+		ID:          described.GetSessionId(),
+		Application: described.GetApplication().GetName(),
+		CommonData:  described.GetCommonData(),
+		Tokens:      described.GetTokens(),
+		BatchSize:   max(1, int(described.GetBatchSize())),
 		Concurrency: max(1, int(enter.GetConcurrency())),
 	}
 }

@@ -37,10 +37,14 @@ func measure(count int) error {
 	defer session.Close(context.WithoutCancel(ctx))
 
 	emptyInputs := func(yield func([]byte) bool) {
-		for made := 0; made < count && yield(nil); made++ {
+		for range count {
+			if !yield(nil) {
+				return
+			}
 		}
 	}
-	began, succeeded := time.Now(), 0
+	began := time.Now()
+	succeeded := 0
 	for _, err := range session.Map(ctx, emptyInputs) {
 		if err != nil {
 			return err

@@ -57,7 +57,8 @@ func run() error {
 
 func countWords(text string) map[string]int {
 	counts := map[string]int{}
-	for word := range strings.FieldsFuncSeq(strings.ToLower(text), func(r rune) bool { return !unicode.IsLetter(r) }) {
+	isSeparator := func(r rune) bool { return !unicode.IsLetter(r) }
+	for word := range strings.FieldsFuncSeq(strings.ToLower(text), isSeparator) {
 		counts[word]++
 	}
 	return counts
@@ -85,7 +86,8 @@ func countFiles(ctx context.Context, client *flame.Client, paths []string) (map[
 		if err != nil {
 			return nil, err
 		}
-		if files[at], err = client.Objects().Put(ctx, prefix, text); err != nil {
+		files[at], err = client.Objects().Put(ctx, prefix, text)
+		if err != nil {
 			return nil, err
 		}
 	}

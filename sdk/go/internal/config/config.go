@@ -21,7 +21,8 @@ type TLS struct {
 func (t TLS) Or(fallback TLS) TLS {
 	t.CAFile = cmp.Or(t.CAFile, fallback.CAFile)
 	if t.CertFile == "" && t.KeyFile == "" {
-		t.CertFile, t.KeyFile = fallback.CertFile, fallback.KeyFile
+		t.CertFile = fallback.CertFile
+		t.KeyFile = fallback.KeyFile
 	}
 	return t
 }
@@ -33,7 +34,7 @@ type Client struct {
 	CacheEndpoint string
 	APIKey        string
 	TLS, CacheTLS TLS
-	// Relay is dialled in place of every address.
+	// Relay is dialled instead of every address.
 	Relay string
 	// Patience is how long a manager may be away before waiting calls fail.
 	Patience time.Duration
@@ -41,15 +42,9 @@ type Client struct {
 
 // Load reads the environment, and flame.yaml in FLAME_HOME or ~/.flame if it is there.
 func Load() (Client, error) {
-	var file Client
-	for _, directory := range []string{Home(), userDirectory()} {
-		path := filepath.Join(directory, "flame.yaml")
-		if _, err := os.Stat(path); err == nil {
-			if file, err = readFile(path); err != nil {
-				return Client{}, fault.Errorf(fault.InvalidConfig, "%s: %v", path, err)
-			}
-			break
-		}
+	file, err := loadFile()
+	if err != nil {
+		return Client{}, err
 	}
 	text := cmp.Or(Variable("FLAME_RECONNECT_TIMEOUT"), "120")
 	seconds, err := strconv.ParseUint(text, 10, 32)
@@ -57,7 +52,11 @@ func Load() (Client, error) {
 		return Client{}, fault.Errorf(fault.InvalidConfig, "FLAME_RECONNECT_TIMEOUT must be whole seconds, not <%s>", text)
 	}
 	authority := Variable("FLAME_CA_FILE")
-	files := file.TLS.Or(TLS{authority, Variable("FLAME_CERT_FILE"), Variable("FLAME_KEY_FILE")})
+	files := file.TLS.Or(TLS{
+		CAFile:   authority,
+		CertFile: Variable("FLAME_CERT_FILE"),
+		KeyFile:  Variable("FLAME_KEY_FILE"),
+	})
 	return Client{
 		Endpoint:      cmp.Or(Variable("FLAME_ENDPOINT"), file.Endpoint),
 		CacheEndpoint: cmp.Or(Variable("FLAME_CACHE_ENDPOINT"), file.CacheEndpoint),
@@ -67,6 +66,22 @@ func Load() (Client, error) {
 		Relay:         Variable("FLAME_RELAY"),
 		Patience:      time.Duration(seconds) * time.Second,
 	}, nil
+}
+
+// loadFile reads the first flame.yaml that it finds. With none, nothing is set.
+func loadFile() (Client, error) {
+	for _, directory := range []string{Home(), userDirectory()} {
+		path := filepath.Join(directory, "flame.yaml")
+		if _, err := os.Stat(path); err != nil {
+			continue
+		}
+		file, err := readFile(path)
+		if err != nil {
+			return Client{}, fault.Errorf(fault.InvalidConfig, "%s: %v", path, err)
+		}
+		return file, nil
+	}
+	return Client{}, nil
 }
 
 // Variable reads the environment, where blank counts as unset.

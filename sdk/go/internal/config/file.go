@@ -90,12 +90,11 @@ func foldKeys(node *yaml.Node) {
 
 // toUTF8 takes any encoding that YAML allows, since such a file starts with a mark or with ASCII.
 func toUTF8(content []byte) []byte {
-	var head [4]byte
-	if copy(head[:], content) < len(head) {
+	if len(content) < 4 {
 		return content
 	}
 	var order binary.ByteOrder = binary.LittleEndian
-	if head[0] == 0 || head[0] == 0xfe {
+	if content[0] == 0 || content[0] == 0xfe {
 		order = binary.BigEndian
 	}
 	isStart := func(unit uint32) bool { return unit < 0x80 || unit == 0xfeff }

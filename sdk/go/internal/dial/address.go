@@ -32,7 +32,8 @@ func parseAddress(endpoint string, role role) (address, error) {
 	}
 	scheme, rest, found := strings.Cut(strings.TrimSpace(endpoint), "://")
 	if !found {
-		scheme, rest = "http", scheme
+		rest = scheme
+		scheme = "http"
 	}
 	var tls bool
 	switch strings.ToLower(scheme) {

@@ -39,7 +39,8 @@ type Attempt struct {
 
 // Invoke implements grpc.ClientConnInterface.
 func (a *Attempt) Invoke(ctx context.Context, method string, request, reply any, options ...grpc.CallOption) error {
-	return a.channel.Invoke(ctx, method, request, reply, append(options, grpc.Trailer(&a.trailer), grpc.Peer(&a.peer))...)
+	options = append(options, grpc.Trailer(&a.trailer), grpc.Peer(&a.peer))
+	return a.channel.Invoke(ctx, method, request, reply, options...)
 }
 
 // NewStream implements grpc.ClientConnInterface.
@@ -51,7 +52,8 @@ func (a *Attempt) NewStream(
 }
 
 func (a *Attempt) mayHaveArrived() bool {
-	return a.Again || (!a.wasIgnored && (a.stream != nil || a.peer.Addr != nil))
+	wasSent := a.stream != nil || a.peer.Addr != nil
+	return a.Again || (wasSent && !a.wasIgnored)
 }
 
 // run makes the call, and gives a failure its stable code.
@@ -105,7 +107,8 @@ func rootCause(message string) string {
 	if _, cause, found := strings.Cut(message, `desc = "`); found {
 		message = strings.TrimSuffix(cause, `"`)
 	}
-	return strings.TrimPrefix(strings.TrimPrefix(message, "transport: "), "Error while dialing: ")
+	message = strings.TrimPrefix(message, "transport: ")
+	return strings.TrimPrefix(message, "Error while dialing: ")
 }
 
 // IsAway says whether an error calls for another try.

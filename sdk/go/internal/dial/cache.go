@@ -23,10 +23,10 @@ type Cache struct {
 	answered sync.Map
 }
 
-func newCache(settings config.Client, clusters string, keyMayBeSeen bool) *Cache {
+func newCache(settings config.Client, clusterEndpoint string, apiKeyMayBeSeen bool) *Cache {
 	return &Cache{
-		Endpoint: cmp.Or(settings.CacheEndpoint, clusters),
-		channels: newChannels(cache, settings.CacheTLS, settings, keyMayBeSeen),
+		Endpoint: cmp.Or(settings.CacheEndpoint, clusterEndpoint),
+		channels: newChannels(cache, settings.CacheTLS, settings, apiKeyMayBeSeen),
 	}
 }
 
@@ -47,7 +47,8 @@ func (c *Cache) Call(ctx context.Context, endpoint string, repeatable bool, call
 			return err
 		}
 		attempt := &Attempt{channel: channel}
-		if err = attempt.run(ctx, call); !IsAway(err) {
+		err = attempt.run(ctx, call)
+		if !IsAway(err) {
 			c.answered.Store(endpoint, nil)
 			return err
 		}

@@ -28,21 +28,26 @@ var ErrClosed = fault.New(fault.Cancelled, "the client is closed")
 
 // channels keeps one channel for each endpoint of one role.
 type channels struct {
-	role       role
-	files      config.TLS
-	key, relay string
-	// keyMayBeSeen is set if the key already goes to the manager in the clear.
-	keyMayBeSeen bool
+	role   role
+	files  config.TLS
+	apiKey string
+	relay  string
+	// apiKeyMayBeSeen is set if the API key already goes to the manager in the clear.
+	apiKeyMayBeSeen bool
 
 	mutex sync.Mutex
 	// open is nil once closed.
 	open map[string]*grpc.ClientConn
 }
 
-func newChannels(role role, files config.TLS, settings config.Client, keyMayBeSeen bool) *channels {
+func newChannels(role role, files config.TLS, settings config.Client, apiKeyMayBeSeen bool) *channels {
 	return &channels{
-		role: role, files: files, key: settings.APIKey, relay: settings.Relay, keyMayBeSeen: keyMayBeSeen,
-		open: map[string]*grpc.ClientConn{},
+		role:            role,
+		files:           files,
+		apiKey:          settings.APIKey,
+		relay:           settings.Relay,
+		apiKeyMayBeSeen: apiKeyMayBeSeen,
+		open:            map[string]*grpc.ClientConn{},
 	}
 }
 
@@ -74,12 +79,15 @@ func (c *channels) close() {
 
 func (c *channels) create(endpoint string) (*grpc.ClientConn, error) {
 	named, err := parseAddress(endpoint, c.role)
-	address := named
-	if err == nil && c.relay != "" {
-		address, err = parseAddress(c.relay, c.role)
-	}
 	if err != nil {
 		return nil, err
+	}
+	address := named
+	if c.relay != "" {
+		address, err = parseAddress(c.relay, c.role)
+		if err != nil {
+			return nil, err
+		}
 	}
 	transport := insecure.NewCredentials()
 	if address.tls {
@@ -102,11 +110,11 @@ func (c *channels) create(endpoint string) (*grpc.ClientConn, error) {
 			MinConnectTimeout: connectTimeout,
 		}),
 	}
-	if strings.ContainsFunc(c.key, func(r rune) bool { return r < ' ' || r > '~' }) {
+	if strings.ContainsFunc(c.apiKey, func(r rune) bool { return r < ' ' || r > '~' }) {
 		return nil, fault.New(fault.InvalidConfig, "the API key must be printable ASCII")
 	}
 	if c.sendsKeyTo(address) {
-		options = append(options, grpc.WithPerRPCCredentials(bearer(c.key)))
+		options = append(options, grpc.WithPerRPCCredentials(bearer(c.apiKey)))
 	}
 	channel, err := grpc.NewClient("passthrough:///"+address.String(), options...)
 	if err != nil {
@@ -116,13 +124,13 @@ func (c *channels) create(endpoint string) (*grpc.ClientConn, error) {
 }
 
 func (c *channels) sendsKeyTo(address address) bool {
-	return c.key != "" && (address.tls || address.isLoopback() || c.keyMayBeSeen)
+	return c.apiKey != "" && (address.tls || address.isLoopback() || c.apiKeyMayBeSeen)
 }
 
 type bearer string
 
-func (key bearer) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
-	return map[string]string{"authorization": "Bearer " + string(key)}, nil
+func (apiKey bearer) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
+	return map[string]string{"authorization": "Bearer " + string(apiKey)}, nil
 }
 
 func (bearer) RequireTransportSecurity() bool { return false }

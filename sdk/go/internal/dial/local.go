@@ -30,7 +30,11 @@ func runningLocal() *localCluster {
 	directory := filepath.Join(config.Home(), "run")
 	var cluster localCluster
 	content, err := os.ReadFile(filepath.Join(directory, "cluster.json"))
-	if err != nil || json.Unmarshal(content, &cluster) != nil || cluster.PID <= 0 {
+	if err != nil {
+		return nil
+	}
+	err = json.Unmarshal(content, &cluster)
+	if err != nil || cluster.PID <= 0 {
 		return nil
 	}
 	lock, err := os.Open(filepath.Join(directory, "cluster.lock"))
@@ -38,7 +42,8 @@ func runningLocal() *localCluster {
 		return nil
 	}
 	defer lock.Close()
-	if syscall.Flock(int(lock.Fd()), syscall.LOCK_SH|syscall.LOCK_NB) != syscall.EWOULDBLOCK {
+	err = syscall.Flock(int(lock.Fd()), syscall.LOCK_SH|syscall.LOCK_NB)
+	if err != syscall.EWOULDBLOCK {
 		return nil
 	}
 	return &cluster
@@ -55,15 +60,16 @@ func ensureLocal(ctx context.Context) (*localCluster, error) {
 		return nil, fault.New(fault.InvalidConfig, "no endpoint is configured, and there is no `flame` executable "+
 			"to start a local cluster with; put it on PATH, or set FLAME_ENDPOINT")
 	}
-	var said bytes.Buffer
+	var stderr bytes.Buffer
 	command := exec.CommandContext(ctx, executable, "ctl", "list", "--node")
-	command.Stderr = &said
+	command.Stderr = &stderr
 	err := command.Run()
 	if ctx.Err() != nil {
 		return nil, ctx.Err()
 	}
-	notices, failure, _ := strings.Cut("\n"+said.String(), "\nerror: ")
-	if notices = strings.TrimSpace(notices); notices != "" {
+	notices, failure, _ := strings.Cut("\n"+stderr.String(), "\nerror: ")
+	notices = strings.TrimSpace(notices)
+	if notices != "" {
 		os.Stderr.WriteString(notices + "\n")
 	}
 	// If the cluster refused the command's credentials, it may yet take ours.

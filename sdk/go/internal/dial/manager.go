@@ -40,9 +40,11 @@ func Connect(ctx context.Context, settings config.Client) (*Manager, *Cache, err
 		if err != nil {
 			return nil, nil, err
 		}
-		m.local, settings.Endpoint = local, local.Endpoint
+		m.local = local
+		settings.Endpoint = local.Endpoint
 		authority := config.TLS{CAFile: local.CAFile}
-		settings.TLS, settings.CacheTLS = settings.TLS.Or(authority), settings.CacheTLS.Or(authority)
+		settings.TLS = settings.TLS.Or(authority)
+		settings.CacheTLS = settings.CacheTLS.Or(authority)
 	}
 	m.channels = newChannels(manager, settings.TLS, settings, true)
 	described, isPlain, err := m.open(ctx, settings.Endpoint)
@@ -57,14 +59,18 @@ func Connect(ctx context.Context, settings config.Client) (*Manager, *Cache, err
 func (m *Manager) open(ctx context.Context, list string) (described *native.ClusterStatus, isPlain bool, err error) {
 	isPlain = true
 	for endpoint := range strings.SplitSeq(list, ",") {
-		if endpoint = strings.TrimSpace(endpoint); endpoint == "" {
+		endpoint = strings.TrimSpace(endpoint)
+		if endpoint == "" {
 			continue
 		}
 		address, err := parseAddress(endpoint, manager)
 		if err != nil {
 			return nil, false, err
 		}
-		m.endpoints, isPlain = append(m.endpoints, endpoint), isPlain && !address.tls
+		m.endpoints = append(m.endpoints, endpoint)
+		if address.tls {
+			isPlain = false
+		}
 	}
 	if len(m.endpoints) == 0 {
 		return nil, false, fault.Errorf(fault.InvalidConfig, "invalid endpoint <%s>: expected host:port", list)
@@ -109,10 +115,12 @@ func (m *Manager) Call(ctx context.Context, call func(*Attempt) error) error {
 
 func (m *Manager) try(ctx context.Context, attempt *Attempt, call func(*Attempt) error) (err error) {
 	endpoint := m.Endpoint()
-	if attempt.channel, err = m.channels.get(endpoint); err != nil {
+	attempt.channel, err = m.channels.get(endpoint)
+	if err != nil {
 		return err
 	}
-	if err = attempt.run(ctx, call); IsAway(err) {
+	err = attempt.run(ctx, call)
+	if IsAway(err) {
 		m.mutex.Lock()
 		defer m.mutex.Unlock()
 		// Calls that fail together move on only once.
@@ -125,7 +133,8 @@ func (m *Manager) try(ctx context.Context, attempt *Attempt, call func(*Attempt)
 
 func (m *Manager) callWithin(ctx context.Context, patience time.Duration, call func(*Attempt) error) error {
 	var giveUp time.Time
-	for attempt, tries := (&Attempt{}), 1; ; attempt, tries = (&Attempt{Again: attempt.mayHaveArrived()}), tries+1 {
+	attempt := &Attempt{}
+	for tries := 1; ; tries++ {
 		err := m.try(ctx, attempt, call)
 		if !IsAway(err) {
 			return err
@@ -142,6 +151,7 @@ func (m *Manager) callWithin(ctx context.Context, patience time.Duration, call f
 		if err := m.FindAgain(ctx, true); err != nil {
 			return err
 		}
+		attempt = &Attempt{Again: attempt.mayHaveArrived()}
 	}
 }
 

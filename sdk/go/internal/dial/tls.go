@@ -20,7 +20,7 @@ func tlsConfig(files config.TLS, host string, role role) (*tls.Config, error) {
 		return nil, err
 	}
 	return &tls.Config{
-		// The built-in check knows only host names. VerifyConnection takes its place.
+		// The built-in check knows only host names. VerifyConnection replaces it.
 		InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
 			return verify(state.PeerCertificates, files, host, role)
@@ -41,7 +41,8 @@ func verify(chain []*x509.Certificate, files config.TLS, host string, role role)
 	for _, certificate := range chain[1:] {
 		options.Intermediates.AddCert(certificate)
 	}
-	if roots != nil && slices.ContainsFunc(chain[0].URIs, func(uri *url.URL) bool { return uri.String() == role.uri }) {
+	namesRole := slices.ContainsFunc(chain[0].URIs, func(uri *url.URL) bool { return uri.String() == role.uri })
+	if roots != nil && namesRole {
 		options.DNSName = ""
 	}
 	_, err = chain[0].Verify(options)

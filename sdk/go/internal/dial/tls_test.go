@@ -27,7 +27,8 @@ func issue(t *testing.T, parent *signer, host, role string) *signer {
 		parent = &signer{template, key}
 	} else {
 		uri, _ := url.Parse(role)
-		template.DNSNames, template.URIs = []string{host}, []*url.URL{uri}
+		template.DNSNames = []string{host}
+		template.URIs = []*url.URL{uri}
 	}
 	template.Subject.CommonName = rand.Text()
 	encoded, err := x509.CreateCertificate(rand.Reader, template, parent.certificate, public, parent.key)
@@ -42,7 +43,8 @@ func issue(t *testing.T, parent *signer, host, role string) *signer {
 }
 
 func TestAServerNeedsATrustedCertificateWithItsHostOrItsRole(t *testing.T) {
-	ours, theirs := issue(t, nil, "", ""), issue(t, nil, "", "")
+	ours := issue(t, nil, "", "")
+	theirs := issue(t, nil, "", "")
 	files := config.TLS{CAFile: filepath.Join(t.TempDir(), "ca.crt")}
 	content := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: ours.certificate.Raw})
 	if err := os.WriteFile(files.CAFile, content, 0o600); err != nil {

@@ -17,9 +17,9 @@ const (
 	// Bytes ever written to the ring, and ever read from it.
 	writtenAt = 8
 	readAt    = 64
-	// 1 if the worker wants a bell for the next result.
+	// 1 if the worker wants a wakeup for the next result.
 	listeningAt = 72
-	// No bell is wanted while the next turn is below this.
+	// No wakeup is wanted while the next turn is below this.
 	quietBelowAt = 88
 )
 
@@ -46,16 +46,24 @@ func (b board) claim(turn uint64) bool {
 	return b.word(nextTurnAt).CompareAndSwap(turn, turn+1)
 }
 
-// post adds a result if there is room. Only one goroutine may call it at a time.
-func (b board) post(result []byte) (posted, ringBell bool) {
+// post adds a result if there is room, and says whether the worker wants a wakeup for it.
+// Only one goroutine may call it at a time.
+func (b board) post(result []byte) (posted, mustWake bool) {
 	written := b.word(writtenAt).Load()
-	if written-b.word(readAt).Load()+uint64(len(result)) > ringSize {
+	unread := written - b.word(readAt).Load()
+	if unread+uint64(len(result)) > ringSize {
 		return false, false
 	}
 	ring := b[headerSize:]
-	copy(ring, result[copy(ring[written%ringSize:], result):])
+	// What does not fit before the ring's end wraps around to its start.
+	beforeEnd := copy(ring[written%ringSize:], result)
+	copy(ring, result[beforeEnd:])
 	b.word(writtenAt).Store(written + uint64(len(result)))
 	listening := b.word(listeningAt)
 	isDue := b.word(nextTurnAt).Load() >= b.word(quietBelowAt).Load()
-	return true, isDue && listening.Load() == 1 && listening.Swap(0) == 1
+	if !isDue || listening.Load() != 1 {
+		return true, false
+	}
+	wasListening := listening.Swap(0) == 1
+	return true, wasListening
 }

@@ -51,13 +51,7 @@ func Connect() (*Channel, error) {
 		return nil, fault.New(fault.InvalidConfig, SocketVariable+
 			" is not set: a service is started by a Flame worker, after `flmctl register` or `flmctl deploy`")
 	}
-	socket, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: path})
-	var board board
-	if err == nil {
-		if board, err = receiveBoard(socket); err != nil {
-			socket.Close()
-		}
-	}
+	socket, board, err := dialWorker(path)
 	if err != nil {
 		return nil, fault.Errorf(fault.Unavailable, "cannot reach the worker at %s: %v", path, err)
 	}
@@ -66,6 +60,19 @@ func Connect() (*Channel, error) {
 		c.send(&native.FromInstance{Message: &native.FromInstance_Waiting{Waiting: waiting}})
 	})
 	return c, nil
+}
+
+func dialWorker(path string) (*net.UnixConn, board, error) {
+	socket, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: path})
+	if err != nil {
+		return nil, nil, err
+	}
+	board, err := receiveBoard(socket)
+	if err != nil {
+		socket.Close()
+		return nil, nil, err
+	}
+	return socket, board, nil
 }
 
 func receiveBoard(socket *net.UnixConn) (board, error) {
@@ -86,11 +93,16 @@ func receiveBoard(socket *net.UnixConn) (board, error) {
 // Receive waits for a message. It gives nil once the worker is gone.
 func (c *Channel) Receive() *native.ToInstance {
 	var length uint32
-	if binary.Read(c.reader, binary.LittleEndian, &length) != nil || length > maxFrame {
+	err := binary.Read(c.reader, binary.LittleEndian, &length)
+	if err != nil || length > maxFrame {
 		return nil
 	}
-	frame, message := make([]byte, length), &native.ToInstance{}
-	if _, err := io.ReadFull(c.reader, frame); err != nil || proto.Unmarshal(frame, message) != nil {
+	frame := make([]byte, length)
+	if _, err := io.ReadFull(c.reader, frame); err != nil {
+		return nil
+	}
+	message := &native.ToInstance{}
+	if err := proto.Unmarshal(frame, message); err != nil {
 		return nil
 	}
 	return message
@@ -131,21 +143,22 @@ func (c *Channel) Finish(task uint64, took time.Duration, output []byte, failure
 	}
 	c.writing.Lock()
 	defer c.writing.Unlock()
-	result := binary.AppendUvarint(binary.AppendUvarint(c.scratch[:0], task), uint64(took))
+	result := binary.AppendUvarint(c.scratch[:0], task)
+	result = binary.AppendUvarint(result, uint64(took))
 	if failure == nil {
 		result = packed.AppendSuccess(result, output)
 	} else {
 		result = packed.AppendFailure(result, textOf(failure))
 	}
-	var posted, ringBell bool
+	var posted, mustWake bool
 	if len(result) <= maxOnBoard && !c.mustFollow {
 		c.scratch = result
-		posted, ringBell = c.board.post(result)
+		posted, mustWake = c.board.post(result)
 	}
 	if !posted {
 		c.mustFollow = false
 		c.write(&native.FromInstance{Message: &native.FromInstance_Results{Results: result}})
-	} else if ringBell {
+	} else if mustWake {
 		c.write(&native.FromInstance{Message: &native.FromInstance_Bell{Bell: &native.Empty{}}})
 	}
 }

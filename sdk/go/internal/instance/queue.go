@@ -36,7 +36,11 @@ func NewQueue(channel *Channel) *Queue {
 
 // Fill takes the worker's messages until it says to leave or is gone, and then stops every task.
 func (q *Queue) Fill() {
-	for !q.handle(q.channel.Receive()) {
+	for {
+		isLast := q.handle(q.channel.Receive())
+		if isLast {
+			return
+		}
 	}
 }
 
@@ -68,20 +72,29 @@ func (q *Queue) Take() (task Task, ok bool) {
 			continue
 		}
 		work := q.work[0]
-		turn, id := work.FirstTurn, work.Run.First
+		turn := work.FirstTurn
+		id := work.Run.First
 		input, rest, ok := packed.CutPayload(work.Run.Packed)
-		work.FirstTurn, work.Run.First, work.Run.Packed = turn+1, id+1, rest
+		work.FirstTurn++
+		work.Run.First++
+		work.Run.Packed = rest
 		if len(rest) == 0 {
-			q.work[0], q.work = nil, q.work[1:]
+			q.work[0] = nil
+			q.work = q.work[1:]
 		}
-		if ok && q.channel.Claim(turn) {
-			ctx, cancel := context.WithCancel(context.Background())
-			q.running[id] = cancel
-			if len(q.work) > 0 {
-				q.arrival.Signal()
-			}
-			return Task{ctx, id, input}, true
+		if !ok {
+			continue
 		}
+		if !q.channel.Claim(turn) {
+			// The worker has taken the task back.
+			continue
+		}
+		ctx, cancel := context.WithCancel(context.Background())
+		q.running[id] = cancel
+		if len(q.work) > 0 {
+			q.arrival.Signal()
+		}
+		return Task{Context: ctx, ID: id, Input: input}, true
 	}
 	return Task{}, false
 }
@@ -90,6 +103,7 @@ func (q *Queue) Take() (task Task, ok bool) {
 func (q *Queue) Release(task Task) {
 	q.mutex.Lock()
 	defer q.mutex.Unlock()
-	q.running[task.ID]()
+	cancel := q.running[task.ID]
+	cancel()
 	delete(q.running, task.ID)
 }

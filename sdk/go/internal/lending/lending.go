@@ -27,7 +27,9 @@ func change(by int) {
 	mutex.Lock()
 	defer mutex.Unlock()
 	wasLent := lenders > 0
-	if lenders += by; tell != nil && wasLent != (lenders > 0) {
-		tell(!wasLent)
+	lenders += by
+	isLent := lenders > 0
+	if tell != nil && isLent != wasLent {
+		tell(isLent)
 	}
 }

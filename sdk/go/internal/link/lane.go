@@ -26,7 +26,8 @@ func (d *Delivery) Result(ticket Ticket) ([]byte, error) {
 
 // Lane is an ordered line of tasks into one session. The link's mutex guards it.
 type Lane struct {
-	link    *Link
+	link *Link
+	// session is the session's number.
 	session uint64
 	deliver func(Delivery)
 
@@ -43,9 +44,9 @@ func (l *Link) Lane(session uint64, deliver func(Delivery)) *Lane {
 	return &Lane{link: l, session: session, deliver: deliver}
 }
 
-// Submit copies the input, and waits only if the lane is full. If there is a noted, it is called
+// Submit copies the input, and waits only if the lane is full. If there is an onTicket, it is called
 // with the link locked, before the ticket can be delivered.
-func (l *Lane) Submit(ctx context.Context, input []byte, affinity [][]byte, noted func(Ticket)) error {
+func (l *Lane) Submit(ctx context.Context, input []byte, affinity [][]byte, onTicket func(Ticket)) error {
 	if err := packed.Check("the task's input", input); err != nil {
 		return err
 	}
@@ -55,8 +56,8 @@ func (l *Lane) Submit(ctx context.Context, input []byte, affinity [][]byte, note
 	if err := link.waitUntil(ctx, l.hasRoom); err != nil {
 		return err
 	}
-	if noted != nil {
-		noted(l.next)
+	if onTicket != nil {
+		onTicket(l.next)
 	}
 	link.state.submit(l, input, affinity)
 	link.wakeSender()

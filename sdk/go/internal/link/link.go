@@ -39,8 +39,12 @@ type Link struct {
 func Start(manager *dial.Manager) *Link {
 	ctx, stop := context.WithCancel(context.Background())
 	l := &Link{
-		manager: manager, client: rand.Uint64(), state: newState(),
-		stop: stop, stopped: make(chan struct{}), wake: make(chan struct{}, 1),
+		manager: manager,
+		client:  rand.Uint64(),
+		stop:    stop,
+		stopped: make(chan struct{}),
+		wake:    make(chan struct{}, 1),
+		state:   newState(),
 	}
 	go l.run(ctx)
 	return l
@@ -58,7 +62,9 @@ func (l *Link) run(ctx context.Context) {
 	var giveUp time.Time
 	for {
 		wasAttached := false
-		cause := l.manager.Try(ctx, func(attempt *dial.Attempt) error { return l.attach(ctx, attempt, &wasAttached) })
+		cause := l.manager.Try(ctx, func(attempt *dial.Attempt) error {
+			return l.attach(ctx, attempt, &wasAttached)
+		})
 		if ctx.Err() != nil {
 			return
 		}
@@ -66,18 +72,12 @@ func (l *Link) run(ctx context.Context) {
 		if !dial.IsAway(cause) && !wasAttached {
 			l.failAll(cause, false)
 		}
-		pause, wanted := dial.RetryPause, (chan struct{})(nil)
-		if !l.hasWork() {
-			pause, wanted = idlePause, l.wake
-		}
-		if wasAttached || wanted != nil {
+		isIdle := !l.hasWork()
+		if wasAttached || isIdle {
 			giveUp = time.Time{}
 		}
-		select {
-		case <-ctx.Done():
+		if !l.pauseBeforeReconnecting(ctx, isIdle) {
 			return
-		case <-wanted:
-		case <-time.After(pause):
 		}
 		hasWork := l.hasWork()
 		err := l.manager.FindAgain(ctx, hasWork)
@@ -92,6 +92,24 @@ func (l *Link) run(ctx context.Context) {
 	}
 }
 
+// pauseBeforeReconnecting gives false if the link was closed meanwhile. An idle link pauses for
+// longer, unless work arrives.
+func (l *Link) pauseBeforeReconnecting(ctx context.Context, isIdle bool) bool {
+	pause := dial.RetryPause
+	var workArrived chan struct{}
+	if isIdle {
+		pause = idlePause
+		workArrived = l.wake
+	}
+	select {
+	case <-ctx.Done():
+		return false
+	case <-workArrived:
+	case <-time.After(pause):
+	}
+	return true
+}
+
 // attach runs one stream to its end, and says why it ended.
 func (l *Link) attach(ctx context.Context, attempt *dial.Attempt, wasAttached *bool) error {
 	var sender sync.WaitGroup
@@ -102,8 +120,9 @@ func (l *Link) attach(ctx context.Context, attempt *dial.Attempt, wasAttached *b
 	if err != nil {
 		return err
 	}
+	hello := &native.ClientHello{Client: l.client}
 	// If sending fails, receiving tells why.
-	_ = stream.Send(&native.FromClient{Message: &native.FromClient_Hello{Hello: &native.ClientHello{Client: l.client}}})
+	_ = stream.Send(&native.FromClient{Message: &native.FromClient_Hello{Hello: hello}})
 	if header, _ := stream.Header(); header != nil {
 		*wasAttached = true
 		l.mutex.Lock()
@@ -115,7 +134,8 @@ func (l *Link) attach(ctx context.Context, attempt *dial.Attempt, wasAttached *b
 		message, err := stream.Recv()
 		if err == io.EOF {
 			return fault.New(fault.Unavailable, "the manager ended the stream")
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		l.receive(message)
@@ -129,7 +149,7 @@ func (l *Link) send(ctx context.Context, stream native.Engine_AttachClient) {
 		message := l.state.nextMessage()
 		l.mutex.Unlock()
 		if message != nil {
-			if stream.Send(message) != nil {
+			if err := stream.Send(message); err != nil {
 				return
 			}
 			continue
@@ -181,7 +201,7 @@ func (l *Link) failAll(err error, closing bool) {
 	l.wakeWaiters()
 }
 
-// The methods below are called with the mutex held.
+// The methods below are called with the mutex locked.
 
 func (l *Link) wakeSender() {
 	if l.state.hasMessage() {
@@ -199,12 +219,16 @@ func (l *Link) wakeWaiters() {
 	}
 }
 
-func (l *Link) waitUntil(ctx context.Context, holds func() bool) error {
+func (l *Link) waitUntil(ctx context.Context, isMet func() bool) error {
 	for {
 		if l.isClosed {
 			return dial.ErrClosed
-		} else if err := ctx.Err(); err != nil || holds() {
+		}
+		if err := ctx.Err(); err != nil {
 			return err
+		}
+		if isMet() {
+			return nil
 		}
 		if l.progress == nil {
 			l.progress = make(chan struct{})

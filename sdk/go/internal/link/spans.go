@@ -12,6 +12,16 @@ type span struct {
 	offset     uint64
 }
 
+// tickets are those of the span's tasks.
+func (s span) tickets() tickets {
+	return tickets{s.first - s.offset, s.end - s.offset}
+}
+
+// delivery is for the span's tasks, and has no result yet.
+func (s span) delivery() Delivery {
+	return Delivery{First: s.first - s.offset, Count: s.end - s.first}
+}
+
 // spans are a session's unfinished tasks, in order of id.
 type spans []span
 
@@ -23,7 +33,8 @@ func (s spans) from(task uint64) int {
 func (s *spans) add(added span) {
 	at := s.from(added.first)
 	if at > 0 {
-		if last := &(*s)[at-1]; last.end == added.first && last.lane == added.lane && last.offset == added.offset {
+		last := &(*s)[at-1]
+		if last.end == added.first && last.lane == added.lane && last.offset == added.offset {
 			last.end = added.end
 			return
 		}
@@ -53,7 +64,8 @@ func (s *spans) take(first, end uint64) []span {
 		tail.end = end
 	}
 	// Tasks mostly finish near the front, so that is the side to move.
-	if gap := high - low - len(kept); gap > 0 && low < len(all)-high {
+	gap := high - low - len(kept)
+	if gap > 0 && low < len(all)-high {
 		copy(all[gap:], all[:low])
 		copy(all[gap+low:], kept)
 		clear(all[:gap])

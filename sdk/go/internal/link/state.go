@@ -28,6 +28,11 @@ type tickets struct {
 	first, end Ticket
 }
 
+// overlap may be empty, with first at or above end.
+func (t tickets) overlap(other tickets) tickets {
+	return tickets{max(t.first, other.first), min(t.end, other.end)}
+}
+
 // A batch is consecutive tickets that are unanswered.
 type batch struct {
 	tickets
@@ -54,8 +59,9 @@ type state struct {
 	// sealed are the unanswered batches that take no more tasks, by number.
 	sealed map[uint64]*batch
 	// due are the batches that this stream has yet to send. Only a lane's sole batch may still gather here.
-	due      []*batch
-	control  []*native.FromClient
+	due     []*batch
+	control []*native.FromClient
+	// sessions are those with accepted tasks, by number.
 	sessions map[uint64]*accepted
 	// unfinished counts tasks. While there are any, an instance lends its CPU to them.
 	unfinished uint64
@@ -66,7 +72,8 @@ func newState() state {
 }
 
 func (l *Lane) hasRoom() bool {
-	return l.next-l.firstUnanswered() < windowTasks && l.bytes < windowBytes && len(l.batches) < windowBatches
+	unanswered := l.next - l.firstUnanswered()
+	return unanswered < windowTasks && l.bytes < windowBytes && len(l.batches) < windowBatches
 }
 
 func (l *Lane) firstUnanswered() Ticket {
@@ -92,7 +99,8 @@ func (s *state) submit(lane *Lane, input []byte, affinity [][]byte) {
 	}
 	if open == nil {
 		open = &batch{tickets: tickets{lane.next, lane.next}, lane: lane, affinity: affinity}
-		if lane.batches = append(lane.batches, open); len(lane.batches) == 1 {
+		lane.batches = append(lane.batches, open)
+		if len(lane.batches) == 1 {
 			s.due = append(s.due, open)
 		}
 	}
@@ -101,7 +109,8 @@ func (s *state) submit(lane *Lane, input []byte, affinity [][]byte) {
 	lane.bytes += len(open.packed) - before
 	lane.next++
 	open.end++
-	if s.unfinished++; s.unfinished == 1 {
+	s.unfinished++
+	if s.unfinished == 1 {
 		lending.Begin()
 	}
 	if open.end-open.first == batchTasks || len(open.packed) >= batchBytes {
@@ -111,7 +120,8 @@ func (s *state) submit(lane *Lane, input []byte, affinity [][]byte) {
 
 func (s *state) seal(b *batch) {
 	s.lastNumber++
-	b.number, s.sealed[s.lastNumber] = s.lastNumber, b
+	b.number = s.lastNumber
+	s.sealed[b.number] = b
 	// A lane's sole batch is due already.
 	if len(b.lane.batches) > 1 {
 		s.due = append(s.due, b)
@@ -121,8 +131,8 @@ func (s *state) seal(b *batch) {
 // cancel goes from the last task to the first, so that stopping one does not start another of them.
 func (s *state) cancel(lane *Lane, wanted tickets) {
 	for _, b := range lane.batches {
-		if first, end := max(wanted.first, b.first), min(wanted.end, b.end); first < end {
-			b.toCancel = append(b.toCancel, tickets{first, end})
+		if overlap := wanted.overlap(b.tickets); overlap.first < overlap.end {
+			b.toCancel = append(b.toCancel, overlap)
 		}
 	}
 	session := s.sessions[lane.session]
@@ -133,7 +143,8 @@ func (s *state) cancel(lane *Lane, wanted tickets) {
 		if span.lane != lane {
 			continue
 		}
-		for end := min(wanted.end, span.end-span.offset); end > max(wanted.first, span.first-span.offset); end-- {
+		overlap := wanted.overlap(span.tickets())
+		for end := overlap.end; end > overlap.first; end-- {
 			task := end - 1 + span.offset
 			if _, asked := session.cancelling[task]; !asked {
 				session.cancelling[task] = struct{}{}
@@ -151,14 +162,15 @@ func (s *state) queueCancel(session, task uint64) {
 // beginStream queues all that a manager with no memory of this client needs to hear.
 func (s *state) beginStream() {
 	s.control = nil
-	for key, session := range s.sessions {
-		follow := &native.Follow{Session: key}
+	for sessionNumber, session := range s.sessions {
+		follow := &native.Follow{Session: sessionNumber}
 		for _, span := range session.spans {
 			follow.Tasks = append(follow.Tasks, &native.Span{First: span.first, End: span.end})
 		}
 		s.control = append(s.control, &native.FromClient{Message: &native.FromClient_Follow{Follow: follow}})
-		for _, task := range slices.Backward(slices.Sorted(maps.Keys(session.cancelling))) {
-			s.queueCancel(key, task)
+		cancelling := slices.Sorted(maps.Keys(session.cancelling))
+		for _, task := range slices.Backward(cancelling) {
+			s.queueCancel(sessionNumber, task)
 		}
 	}
 	s.due = slices.DeleteFunc(s.due, func(b *batch) bool { return b.number != 0 })
@@ -184,7 +196,11 @@ func (s *state) nextMessage() *native.FromClient {
 		s.seal(b)
 	}
 	submit := &native.Submit{
-		Session: b.lane.session, Batch: b.number, Packed: b.packed, Affinity: b.affinity, ResentAfter: b.after,
+		Session:     b.lane.session,
+		Batch:       b.number,
+		Packed:      b.packed,
+		Affinity:    b.affinity,
+		ResentAfter: b.after,
 	}
 	if b.after == nil {
 		b.after = new(b.lane.lastTask)
@@ -194,18 +210,20 @@ func (s *state) nextMessage() *native.FromClient {
 
 func popFront[T any](queue *[]*T) *T {
 	front := (*queue)[0]
-	(*queue)[0], *queue = nil, (*queue)[1:]
+	(*queue)[0] = nil
+	*queue = (*queue)[1:]
 	return front
 }
 
-// answer settles a batch: its tasks have ids from first, or were refused with err.
+// answer resolves a batch: its tasks have ids from first, or were refused with err.
 func (s *state) answer(number, first uint64, err error) {
 	b := s.sealed[number]
 	if b == nil {
 		return
 	}
 	delete(s.sealed, number)
-	lane, count := b.lane, b.end-b.first
+	lane := b.lane
+	count := b.end - b.first
 	lane.batches = slices.DeleteFunc(lane.batches, func(other *batch) bool { return other == b })
 	lane.bytes -= len(b.packed)
 	if open := lane.gathering(); open != nil && len(lane.batches) == 1 {
@@ -218,7 +236,7 @@ func (s *state) answer(number, first uint64, err error) {
 	if s.sessions[lane.session] == nil {
 		s.sessions[lane.session] = &accepted{cancelling: map[uint64]struct{}{}}
 	}
-	s.sessions[lane.session].spans.add(span{first, first + count, lane, first - b.first})
+	s.sessions[lane.session].spans.add(span{first: first, end: first + count, lane: lane, offset: first - b.first})
 	lane.lastTask = first + count - 1
 	for _, wanted := range b.toCancel {
 		s.cancel(lane, wanted)
@@ -226,8 +244,8 @@ func (s *state) answer(number, first uint64, err error) {
 }
 
 // finish delivers outcomes. Those delivered before are in no span, so a repeat is dropped.
-func (s *state) finish(key, first uint64, outcomes []packed.Outcome) {
-	session := s.sessions[key]
+func (s *state) finish(sessionNumber, first uint64, outcomes []packed.Outcome) {
+	session := s.sessions[sessionNumber]
 	if session == nil {
 		return
 	}
@@ -235,21 +253,25 @@ func (s *state) finish(key, first uint64, outcomes []packed.Outcome) {
 		for task := span.first; len(session.cancelling) > 0 && task < span.end; task++ {
 			delete(session.cancelling, task)
 		}
-		s.deliver(span.lane, Delivery{
-			First: span.first - span.offset, Count: span.end - span.first, outcomes: outcomes[span.first-first : span.end-first],
-		})
+		delivery := span.delivery()
+		delivery.outcomes = outcomes[span.first-first : span.end-first]
+		s.deliver(span.lane, delivery)
 	}
 	if len(session.spans) == 0 {
-		delete(s.sessions, key)
+		delete(s.sessions, sessionNumber)
 	}
 }
 
-func (s *state) failAccepted(key uint64, err error) {
-	if session := s.sessions[key]; session != nil {
-		delete(s.sessions, key)
-		for _, span := range session.spans {
-			s.deliver(span.lane, Delivery{First: span.first - span.offset, Count: span.end - span.first, Err: err})
-		}
+func (s *state) failAccepted(sessionNumber uint64, err error) {
+	session := s.sessions[sessionNumber]
+	if session == nil {
+		return
+	}
+	delete(s.sessions, sessionNumber)
+	for _, span := range session.spans {
+		delivery := span.delivery()
+		delivery.Err = err
+		s.deliver(span.lane, delivery)
 	}
 }
 
@@ -257,7 +279,8 @@ func (s *state) failAll(err error) {
 	// Answering a lane's last sealed batch makes its gathering one due.
 	for len(s.sealed)+len(s.due) > 0 {
 		for len(s.due) > 0 {
-			if b := popFront(&s.due); b.number == 0 {
+			b := popFront(&s.due)
+			if b.number == 0 {
 				s.seal(b)
 			}
 		}
@@ -265,15 +288,16 @@ func (s *state) failAll(err error) {
 			s.answer(number, 0, err)
 		}
 	}
-	for key := range s.sessions {
-		s.failAccepted(key, err)
+	for sessionNumber := range s.sessions {
+		s.failAccepted(sessionNumber, err)
 	}
 	s.control = nil
 }
 
 // deliver takes the CPU back first, so that the waiting task does not carry on without it.
 func (s *state) deliver(lane *Lane, delivery Delivery) {
-	if s.unfinished -= delivery.Count; s.unfinished == 0 {
+	s.unfinished -= delivery.Count
+	if s.unfinished == 0 {
 		lending.End()
 	}
 	lane.deliver(delivery)

@@ -19,7 +19,8 @@ func sent(s *state) (messages []*native.FromClient) {
 }
 
 func TestOneTaskGoesAtOnceAndTheNextGatherUntilItIsAnswered(t *testing.T) {
-	s, lane := newState(), &Lane{}
+	s := newState()
+	lane := &Lane{}
 	s.submit(lane, []byte("a"), nil)
 	first := sent(&s)
 	s.submit(lane, []byte("b"), nil)
@@ -34,7 +35,8 @@ func TestOneTaskGoesAtOnceAndTheNextGatherUntilItIsAnswered(t *testing.T) {
 }
 
 func TestANewStreamFollowsCancelsAndResends(t *testing.T) {
-	s, lane := newState(), &Lane{}
+	s := newState()
+	lane := &Lane{}
 	s.submit(lane, nil, nil)
 	s.cancel(lane, tickets{0, 1})
 	s.answer(sent(&s)[0].GetSubmit().Batch, 10, nil)
@@ -57,7 +59,8 @@ func TestAnUnansweredProducerIsStopped(t *testing.T) {
 		4:             func(s *state, lane *Lane) { s.submit(lane, make([]byte, batchBytes), nil) },
 		windowBatches: func(s *state, lane *Lane) { s.submit(lane, nil, [][]byte{fmt.Append(nil, lane.next)}) },
 	} {
-		s, lane := newState(), &Lane{}
+		s := newState()
+		lane := &Lane{}
 		for lane.hasRoom() && lane.next < 100_000 {
 			submit(&s, lane)
 		}
@@ -70,9 +73,11 @@ func TestAnUnansweredProducerIsStopped(t *testing.T) {
 // The manager here echoes inputs. It answers late, out of order and twice, and its streams break.
 func TestEachTicketGetsItsOwnResultExactlyOnce(t *testing.T) {
 	for seed := range uint64(300) {
-		random, s := rand.New(rand.NewPCG(seed, 0)), newState()
+		random := rand.New(rand.NewPCG(seed, 0))
+		s := newState()
 		var lanes []*Lane
-		seen, submitted := map[string]bool{}, 0
+		seen := map[string]bool{}
+		submitted := 0
 		for number := range 3 {
 			lanes = append(lanes, &Lane{deliver: func(delivery Delivery) {
 				for ticket := delivery.First; ticket < delivery.First+delivery.Count; ticket++ {
@@ -109,7 +114,9 @@ func TestEachTicketGetsItsOwnResultExactlyOnce(t *testing.T) {
 			unanswered = slices.Delete(unanswered, at, at+1)
 		}
 		for range 400 {
-			switch number, roll := random.IntN(3), random.IntN(100); {
+			number := random.IntN(3)
+			roll := random.IntN(100)
+			switch {
 			case roll < 50:
 				affinity := [][][]byte{nil, nil, {{1}}}[random.IntN(3)]
 				s.submit(lanes[number], []byte(fmt.Sprint(number, lanes[number].next)), affinity)

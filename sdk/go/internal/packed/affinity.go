@@ -17,7 +17,8 @@ func AffinityKeys(keys []string) ([][]byte, error) {
 			return nil, fault.Errorf(fault.InvalidArgument,
 				"an affinity key has %d bytes; it must have 1 to %d", len(key), maxKeyBytes)
 		}
-		sent, total = append(sent, []byte(key)), total+len(key)
+		sent = append(sent, []byte(key))
+		total += len(key)
 	}
 	if len(keys) > maxKeys || total > maxKeysBytes {
 		return nil, fault.Errorf(fault.InvalidArgument,

@@ -10,7 +10,13 @@ import (
 
 const maxPayload = 16 << 20
 
-// The codes of the status bytes from 1. A status of 0 is success.
+// The status bytes that an instance writes.
+const (
+	statusSucceeded  = 0
+	statusTaskFailed = 1
+)
+
+// The codes of the status bytes from 1.
 var statusCodes = [...]fault.Code{
 	fault.TaskFailed, fault.Cancelled, fault.TimedOut, fault.Crashed, fault.WorkerLost, fault.SetupFailed,
 }
@@ -38,17 +44,22 @@ func AppendPayload(batch, payload []byte) []byte {
 	if payload == nil {
 		return append(batch, 0)
 	}
-	return append(binary.AppendUvarint(batch, uint64(len(payload))+1), payload...)
+	batch = binary.AppendUvarint(batch, uint64(len(payload))+1)
+	return append(batch, payload...)
 }
 
 // AppendSuccess adds the outcome of a task that succeeded.
 func AppendSuccess(batch, output []byte) []byte {
-	return AppendPayload(append(batch, 0), output)
+	batch = append(batch, statusSucceeded)
+	return AppendPayload(batch, output)
 }
 
 // AppendFailure adds the outcome of a task that failed.
 func AppendFailure(batch []byte, message string) []byte {
-	return AppendPayload(append(batch, 1, 0), []byte(message))
+	batch = append(batch, statusTaskFailed)
+	// It has no output.
+	batch = AppendPayload(batch, nil)
+	return AppendPayload(batch, []byte(message))
 }
 
 // CutPayload takes one payload off the front. Appending to it cannot touch the rest.
@@ -68,20 +79,29 @@ func CutPayload(batch []byte) (payload, rest []byte, ok bool) {
 func Outcomes(batch []byte) ([]Outcome, error) {
 	var outcomes []Outcome
 	for len(batch) > 0 {
-		status := int(batch[0])
-		output, rest, ok := CutPayload(batch[1:])
-		outcome := Outcome{Output: output}
-		if ok && status > 0 {
-			var message []byte
-			if message, rest, ok = CutPayload(rest); status > len(statusCodes) {
-				return nil, errMalformed
-			}
-			outcome = Outcome{Err: fault.New(statusCodes[status-1], string(message))}
-		}
+		outcome, rest, ok := cutOutcome(batch)
 		if !ok {
 			return nil, errMalformed
 		}
-		outcomes, batch = append(outcomes, outcome), rest
+		outcomes = append(outcomes, outcome)
+		batch = rest
 	}
 	return outcomes, nil
+}
+
+// cutOutcome takes one outcome off the front of a batch that is not empty.
+func cutOutcome(batch []byte) (outcome Outcome, rest []byte, ok bool) {
+	status := int(batch[0])
+	output, rest, ok := CutPayload(batch[1:])
+	if !ok || status > len(statusCodes) {
+		return Outcome{}, nil, false
+	}
+	if status == statusSucceeded {
+		return Outcome{Output: output}, rest, true
+	}
+	message, rest, ok := CutPayload(rest)
+	if !ok {
+		return Outcome{}, nil, false
+	}
+	return Outcome{Err: fault.New(statusCodes[status-1], string(message))}, rest, true
 }

@@ -28,7 +28,8 @@ func TestTheLayoutIsFixed(t *testing.T) {
 }
 
 func TestRandomBytesAreRefusedOrRead(t *testing.T) {
-	random, refused := rand.New(rand.NewPCG(1, 2)), 0
+	random := rand.New(rand.NewPCG(1, 2))
+	refused := 0
 	for range 50_000 {
 		batch := make([]byte, 1+random.IntN(14))
 		for at := range batch {

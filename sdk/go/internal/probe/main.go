@@ -35,7 +35,8 @@ func describe(err error) string {
 }
 
 func run(ctx context.Context, arguments []string) error {
-	command, spec := arguments[0], flame.SessionSpec{Application: arguments[1]}
+	command := arguments[0]
+	spec := flame.SessionSpec{Application: arguments[1]}
 	count, _ := strconv.Atoi(arguments[2])
 	if command == "serve" {
 		return service.Serve(func(ctx context.Context, n int) (any, error) {
@@ -52,7 +53,8 @@ func run(ctx context.Context, arguments []string) error {
 	defer client.Close()
 	if command == "objects" {
 		return printed(putAndGet(ctx, client, "probe"))
-	} else if command == "reach" {
+	}
+	if command == "reach" {
 		spec.Isolation = flame.IsolationSandbox
 	}
 	session, err := client.CreateSession(ctx, spec)
@@ -89,7 +91,10 @@ func printed(text string, err error) error {
 
 func upTo(end int) iter.Seq[int] {
 	return func(yield func(int) bool) {
-		for n := 0; n < end && yield(n); n++ {
+		for n := range end {
+			if !yield(n) {
+				return
+			}
 		}
 	}
 }
@@ -123,7 +128,8 @@ func reach(ctx context.Context, application string) (string, error) {
 }
 
 func runLines(ctx context.Context, session *flame.Session) error {
-	tasks, printedAll := make(chan *flame.Task, 100), make(chan struct{})
+	tasks := make(chan *flame.Task, 100)
+	printedAll := make(chan struct{})
 	go func() {
 		defer close(printedAll)
 		for task := range tasks {
