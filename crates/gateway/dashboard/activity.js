@@ -44,7 +44,8 @@ export function activityPlots(redraw) {
 
   return (cluster, seconds) => {
     const samples = everySecond(cluster, seconds);
-    const rate = samples.slice(-RATE_SECONDS).reduce((sum, it) => sum + it.finished, 0) / RATE_SECONDS;
+    const recent = samples.slice(-RATE_SECONDS);
+    const rate = recent.reduce((sum, it) => sum + it.finished, 0) / RATE_SECONDS;
     const latest = samples.findLast((it) => it.p50_ms !== null);
     return h(
       'div.plots',

@@ -22,7 +22,8 @@ export const post = (path, body) => request('POST', path, body);
 async function request(method, path, body) {
   const key = currentKey();
   if (!/^[ -~]+$/.test(key ?? '')) throw new ApiError(401, 'that is not an API key');
-  let reply, text;
+  let reply;
+  let text;
   try {
     // Relative, so that it also works behind a proxy that adds a prefix.
     reply = await fetch(`..${path}`, {

@@ -25,7 +25,10 @@ export function callPanel({ redraw, refresh }) {
   // `session` is '' for a stateless call, 'new', or `lease`: the last one that this form opened.
   const chosen = { version: null, function: null, session: '' };
   const setup = jsonField('setup', 'Setup', 'A JSON object, given to the app when its process starts.');
-  let [task, lease, refusal, isSending] = [null, null, null, false];
+  let task = null;
+  let lease = null;
+  let refusal = null;
+  let isSending = false;
 
   const target = ({ versions, current }) => versions.find((it) => it.version === chosen.version) ?? current;
 
@@ -42,13 +45,18 @@ export function callPanel({ redraw, refresh }) {
 
   async function attempt(request) {
     if (isSending) return;
-    [isSending, refusal] = [true, null];
+    isSending = true;
+    refusal = null;
     redraw();
     try {
       task = await request();
-      if (task.session_id && chosen.session === 'new') chosen.session = lease = task.session_id;
+      if (task.session_id && chosen.session === 'new') {
+        lease = task.session_id;
+        chosen.session = lease;
+      }
     } catch (error) {
-      [task, refusal] = [null, error];
+      task = null;
+      refusal = error;
     }
     isSending = false;
     redraw();
@@ -58,8 +66,10 @@ export function callPanel({ redraw, refresh }) {
   function select(label, name, options, value) {
     const onchange = (event) => {
       chosen[name] = event.target.value;
-      if (name === 'version' && chosen.session === lease) chosen.session = 'new';
-      if (name === 'version') lease = null;
+      if (name === 'version') {
+        if (chosen.session === lease) chosen.session = 'new';
+        lease = null;
+      }
       redraw();
       refresh();
     };
@@ -88,7 +98,7 @@ export function callPanel({ redraw, refresh }) {
     const onkeydown = (event) => {
       if (event.key === 'Enter' && (event.ctrlKey || event.metaKey)) event.currentTarget.requestSubmit();
     };
-    const places = [
+    const sessionOptions = [
       ['', 'A shared process'],
       ['new', 'A new lease'],
       ...(lease ? [[lease, 'The same lease']] : []),
@@ -111,7 +121,7 @@ export function callPanel({ redraw, refresh }) {
             group.versions.map((it) => [it.version, it.version]),
             target(group).version,
           ),
-        select('Run in', 'session', places, chosen.session),
+        select('Run in', 'session', sessionOptions, chosen.session),
       ),
       group.current.version && functions[called]?.description && h('p.quiet', functions[called].description),
       h('div.fields', { key: JSON.stringify(schema) }, input.view),
@@ -125,13 +135,14 @@ export function callPanel({ redraw, refresh }) {
   }
 
   function result() {
-    if (refusal)
+    if (refusal) {
       return card(
         'Result',
         null,
         h('div.form', notice('bad', 'The call was refused.', sentence(refusal.message))),
       );
-    if (!task)
+    }
+    if (!task) {
       return card(
         'Result',
         null,
@@ -141,6 +152,7 @@ export function callPanel({ redraw, refresh }) {
           'Fill in the form and run it. What the app returns or yields appears here.',
         ),
       );
+    }
     const cancel = () => attempt(() => post(route`/tasks/${task.id}/cancel`));
     // A task's id is `task_SESSION_NUMBER`.
     const session = task.id.slice(task.id.indexOf('_') + 1, task.id.lastIndexOf('_'));

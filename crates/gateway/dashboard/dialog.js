@@ -6,7 +6,8 @@ import { button, notice } from './widgets.js';
 
 /** `view(close, redraw)` describes what goes under the title. */
 export function openDialog(title, view) {
-  const dialog = document.body.appendChild(document.createElement('dialog'));
+  const dialog = document.createElement('dialog');
+  document.body.appendChild(dialog);
   const redraw = () => patch(dialog, [h('h2', title), view(() => dialog.close(), redraw)]);
   dialog.ariaLabel = title;
   dialog.onclose = () => dialog.remove();

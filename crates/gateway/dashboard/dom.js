@@ -15,20 +15,27 @@ export function h(selector, ...rest) {
 
 class Description {
   constructor(tag, identity, props, children) {
-    Object.assign(this, { tag, identity, props, children });
+    this.tag = tag;
+    this.identity = identity;
+    this.props = props;
+    this.children = children;
   }
 }
 
 export function patch(parent, children) {
   const wanted = [children].flat(Infinity).filter((child) => child != null && child !== false);
-  const spare = new Map();
+  const unused = new Map();
   for (const node of parent.childNodes) {
     const identity = described.get(node)?.identity;
-    if (!spare.has(identity)) spare.set(identity, []);
-    spare.get(identity).push(node);
+    if (!unused.has(identity)) unused.set(identity, []);
+    unused.get(identity).push(node);
   }
-  const nodes = wanted.map((child) => update(spare.get(child.identity)?.shift(), child, parent));
-  for (const node of [...spare.values()].flat()) node.remove();
+  const nodes = [];
+  for (const child of wanted) {
+    const existing = unused.get(child.identity)?.shift();
+    nodes.push(update(existing, child, parent));
+  }
+  for (const node of [...unused.values()].flat()) node.remove();
   let next = parent.firstChild;
   for (const node of nodes) {
     if (node === next) next = next.nextSibling;

@@ -7,7 +7,7 @@ import { switchTheme } from './theme.js';
 import { button } from './widgets.js';
 
 const SHORTCUTS = [
-  ...SECTIONS.map(({ href, title }, index) => [`${index + 1}`, title, () => (location.hash = href)]),
+  ...SECTIONS.map(({ href, title }, index) => [`${index + 1}`, title, () => goTo(href)]),
   ['j', 'Next row', () => moveRow(1)],
   ['k', 'Previous row', () => moveRow(-1)],
   ['/', 'Filter, or go to a task', () => document.querySelector('main [type=search]')?.focus()],
@@ -21,10 +21,15 @@ export function onShortcut(event) {
     if (event.key === 'Escape') event.target.blur();
     return;
   }
-  const [, , act] = SHORTCUTS.find(([key]) => key === event.key) ?? [];
-  if (!act) return;
+  const shortcut = SHORTCUTS.find(([key]) => key === event.key);
+  if (!shortcut) return;
+  const [, , act] = shortcut;
   event.preventDefault();
   act();
+}
+
+function goTo(href) {
+  location.hash = href;
 }
 
 function moveRow(step) {

@@ -25,7 +25,7 @@ export function logsPanel(path, labelOf) {
       // Two refreshes can overlap, and only the first to return may add its lines.
       if (position !== after || !reply.chunks.length) return;
       position = reply.position;
-      reply.chunks.forEach(add);
+      for (const chunk of reply.chunks) add(chunk);
       lines = lines.slice(-MAX_LINES);
     }
   }
@@ -34,7 +34,12 @@ export function logsPanel(path, labelOf) {
     const stream = `${source.instance} ${source.stderr}`;
     for (const piece of text.split(/(?<=\n)/)) {
       let line = unfinished.get(stream);
-      if (!(line?.number >= seen - MAX_LINES)) lines.push((line = { ...source, text: '', number: seen++ }));
+      const isStillShown = line?.number >= seen - MAX_LINES;
+      if (!isStillShown) {
+        line = { ...source, text: '', number: seen };
+        seen += 1;
+        lines.push(line);
+      }
       // A progress bar goes back to the start of its line, and draws over it.
       const redrawn = (line.text + piece).replace(/\r?\n$/, '').split(/\r(?!$)/);
       line.text = redrawn.at(-1).slice(0, MAX_LINE_LENGTH);

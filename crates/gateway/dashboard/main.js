@@ -46,7 +46,9 @@ const controls = { redraw: () => queueMicrotask(redraw), refresh };
 
 function navigate() {
   if (takeKeyFromAddress()) state.cluster = null;
-  Object.assign(state, { page: openPage(location.hash, controls), loaded: null, failure: null });
+  state.page = openPage(location.hash, controls);
+  state.loaded = null;
+  state.failure = null;
   scrollTo(0, 0);
   redraw();
   refresh();
@@ -59,7 +61,10 @@ function signIn(key) {
 
 function signOut(failure) {
   forgetKey();
-  Object.assign(state, { page: null, cluster: null, loaded: null, failure });
+  state.page = null;
+  state.cluster = null;
+  state.loaded = null;
+  state.failure = failure;
   refresh();
   redraw();
   root.querySelector('input').focus();

@@ -1,4 +1,4 @@
-// The cluster at a glance.
+// A summary of the cluster.
 
 import { activityPlots } from './activity.js';
 import { get } from './api.js';
@@ -65,7 +65,10 @@ function totals({ nodes, running, pending, totals }) {
 
 function sessionsCard(sessions, now) {
   // Those with work come first, and leases only fill what room is left, since they have a card of their own.
-  const rank = (it) => (it.lease ? 2 : unfinished(it) ? 0 : 1);
+  const rank = (it) => {
+    if (it.lease) return 2;
+    return unfinished(it) ? 0 : 1;
+  };
   const shown = sessions.toSorted((a, b) => rank(a) - rank(b)).slice(0, ROWS);
   return card(
     'Sessions',

@@ -14,8 +14,10 @@ export function sessionPage(controls, id) {
   const path = route`/cluster/sessions/${id}`;
   // Instances' ids are too long to tell apart, so the timeline and the logs number them alike.
   const labels = new Map();
-  const labelOf = (instance) =>
-    labels.get(instance) ?? labels.set(instance, `#${labels.size + 1}`).get(instance);
+  const labelOf = (instance) => {
+    if (!labels.has(instance)) labels.set(instance, `#${labels.size + 1}`);
+    return labels.get(instance);
+  };
   const tasks = tasksPanel(path, controls);
   const timeline = timelinePanel(labelOf, tasks.reveal, controls.redraw);
   const logs = logsPanel(path, labelOf);

@@ -42,10 +42,10 @@ export function sessionsPage({ redraw, refresh }) {
   }
 
   return {
-    load: async () =>
-      (await get(route`/cluster/sessions?closed=${wantsEnded}&limit=${FETCHED}`)).filter(
-        (it) => isOpen(it) !== wantsEnded,
-      ),
+    async load() {
+      const sessions = await get(route`/cluster/sessions?closed=${wantsEnded}&limit=${FETCHED}`);
+      return sessions.filter((it) => isOpen(it) !== wantsEnded);
+    },
     view: (cluster, sessions) => [
       heading(
         'Sessions',

@@ -21,7 +21,7 @@ export function plot({ title, series, format, formatTick = format, isLogarithmic
   return (samples, headline, unit) => {
     const last = samples.length - 1;
     const values = series.flatMap(({ field }) => samples.map((it) => it[field])).filter((it) => it !== null);
-    const { ticks, height } = (isLogarithmic ? logarithmicScale : linearScale)(values);
+    const { ticks, height } = isLogarithmic ? logarithmicScale(values) : linearScale(values);
     const pointAt = (seconds) => point(Math.max(0, Math.min(last, Math.round(seconds))));
     const events = {
       onpointermove: (event) => {
@@ -33,7 +33,9 @@ export function plot({ title, series, format, formatTick = format, isLogarithmic
         if (step) pointAt(back === null ? 0 : back + step);
       },
       onpointerleave: () => point(null),
-      onblur: () => back !== null && point(null),
+      onblur: () => {
+        if (back !== null) point(null);
+      },
     };
     const reading = (sample, part) =>
       h(
@@ -86,11 +88,11 @@ export function plot({ title, series, format, formatTick = format, isLogarithmic
 
 function curve({ field, tone, isFilled, hidesZero }, samples, height) {
   const runs = [[]];
-  samples.forEach((sample, index) => {
+  for (const [index, sample] of samples.entries()) {
     const x = ((index / (samples.length - 1)) * WIDTH).toFixed(1);
     if (sample[field] === null || (hidesZero && !sample[field])) runs.push([]);
     else runs.at(-1).push([x, ((1 - height(sample[field])) * HEIGHT).toFixed(1)]);
-  });
+  }
   const path = (draw) =>
     runs
       .filter((run) => run.length)

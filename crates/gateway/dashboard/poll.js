@@ -10,8 +10,9 @@ export function poll(refresh) {
   async function now() {
     clearTimeout(timer);
     if (document.hidden) return;
-    const turn = ++latest;
-    const isStale = () => turn !== latest;
+    latest += 1;
+    const number = latest;
+    const isStale = () => number !== latest;
     try {
       await refresh(isStale);
     } finally {

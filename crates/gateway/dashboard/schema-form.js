@@ -10,8 +10,9 @@ const MAX_DEPTH = 2;
 
 export function schemaForm(root) {
   const schema = resolve(root, root);
-  if (!isRecord(schema.properties))
+  if (!isObject(schema.properties)) {
     return jsonField('input', 'Input', 'Any JSON. This app does not describe its input.');
+  }
   const { view, read } = objectField('input', schema, root, 0, true);
   return { view: view.length ? view : h('p.quiet', 'This function takes no input.'), read };
 }
@@ -22,12 +23,12 @@ export function objectText(pairs) {
   return `{${given.map(([name, text]) => `${JSON.stringify(name)}:${text}`).join(',')}}`;
 }
 
-const isRecord = (value) => typeof value === 'object' && value !== null && !Array.isArray(value);
+const isObject = (value) => typeof value === 'object' && value !== null && !Array.isArray(value);
 const textOf = (value) => (typeof value === 'string' ? value : undefined);
 
 /** Follows a reference, and looks through "this or null". */
 function resolve(schema, root, hops = 0) {
-  if (!isRecord(schema) || hops > 8) return {};
+  if (!isObject(schema) || hops > 8) return {};
   const { $ref, anyOf, allOf, ...own } = schema;
   const options = [anyOf ?? allOf ?? []].flat().filter((it) => it?.type !== 'null');
   const target = textOf($ref)
@@ -54,7 +55,8 @@ function objectField(path, schema, root, depth, isRequired) {
 }
 
 function field(name, property, schema, root, depth, required) {
-  const [label, help] = [textOf(schema.title) ?? property, textOf(schema.description)];
+  const label = textOf(schema.title) ?? property;
+  const help = textOf(schema.description);
   const fallback = schema.default == null ? null : (textOf(schema.default) ?? JSON.stringify(schema.default));
   const common = { name, required, placeholder: fallback };
   const simple = (kind, control, encode) => ({
@@ -85,7 +87,7 @@ function field(name, property, schema, root, depth, required) {
       JSON.stringify,
     );
   }
-  if (isRecord(schema.properties) && depth < MAX_DEPTH) {
+  if (isObject(schema.properties) && depth < MAX_DEPTH) {
     const { view, read } = objectField(name, schema, root, depth + 1, required);
     return { view: h('fieldset.fields', h('legend', label), view), read };
   }

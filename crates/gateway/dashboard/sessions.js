@@ -12,11 +12,13 @@ export const sessionLink = (id) => link(route`#/sessions/${id}`, id);
 
 export function sessionBadge({ state, counts }) {
   if (state !== 'open') return badge(state);
-  return badge(counts.running ? 'running' : counts.pending ? 'waiting' : 'idle');
+  if (counts.running) return badge('running');
+  return badge(counts.pending ? 'waiting' : 'idle');
 }
 
 export function progress(session) {
-  const [{ counts }, total] = [session, taskTotal(session)];
+  const { counts } = session;
+  const total = taskTotal(session);
   const done = total - unfinished(session);
   return meter(
     total ? [count(done), h('span.quiet', ` of ${count(total)}`)] : h('span.quiet', 'No tasks yet'),

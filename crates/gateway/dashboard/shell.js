@@ -19,11 +19,7 @@ export function shell(state, signOut) {
       section.title,
     );
   const tool = (symbol, label, act) => button(icon(symbol), act, { 'aria-label': label, title: label });
-  const [tone, status] = isCutOff
-    ? ['bad', 'Disconnected']
-    : cluster
-      ? ['good', 'Live']
-      : [null, 'Connecting'];
+  const [tone, status] = connectionStatus(cluster, isCutOff);
   return h(
     'div.shell',
     button('Skip to the page', () => document.querySelector('h1')?.focus(), { class: 'skip' }),
@@ -56,6 +52,12 @@ export function shell(state, signOut) {
     ),
     h('main', content(state, isCutOff)),
   );
+}
+
+function connectionStatus(cluster, isCutOff) {
+  if (isCutOff) return ['bad', 'Disconnected'];
+  if (cluster) return ['good', 'Live'];
+  return [null, 'Connecting'];
 }
 
 function content({ page, cluster, loaded, failure }, isCutOff) {

@@ -22,7 +22,8 @@ export function tasksPanel(path, { redraw, refresh }) {
   let latest = {};
 
   async function show(changes, open = null) {
-    [query, opened] = [{ ...query, ...changes }, open];
+    query = { ...query, ...changes };
+    opened = open;
     await refresh();
   }
 
@@ -36,10 +37,13 @@ export function tasksPanel(path, { redraw, refresh }) {
   async function load({ counts }) {
     const asked = query;
     const stamp = asked.failed ? counts.failed : JSON.stringify(counts);
-    if (latest.query === asked && (latest.stamp === stamp ? isSettled(latest) : isFinal(latest)))
-      return latest;
+    if (latest.query === asked) {
+      const isUpToDate = latest.stamp === stamp ? hasAllEnded(latest) : isFinal(latest);
+      if (isUpToDate) return latest;
+    }
     const page = await get(path + route`/tasks?from=${asked.from}&limit=${PAGE}&failed=${asked.failed}`);
-    return (latest = { ...page, query: asked, stamp });
+    latest = { ...page, query: asked, stamp };
+    return latest;
   }
 
   const isOpened = (task, page) => opened === task.id || (opened === 'first' && task === page.tasks[0]);
@@ -68,8 +72,12 @@ export function tasksPanel(path, { redraw, refresh }) {
 
   function pager(session, { tasks, next, query: { failed, from, trail } }) {
     const total = taskTotal(session);
-    const step = (label, isPossible, changes) =>
-      button(label, () => isPossible && show(changes), { class: 'small', 'aria-disabled': !isPossible });
+    const step = (label, isPossible, changes) => {
+      const onclick = () => {
+        if (isPossible) show(changes);
+      };
+      return button(label, onclick, { class: 'small', 'aria-disabled': !isPossible });
+    };
     const previous = { from: failed ? trail.at(-1) : Math.max(1, from - PAGE), trail: trail.slice(0, -1) };
     const first = trail.length * PAGE + 1;
     const range = failed
@@ -145,8 +153,8 @@ export function tasksPanel(path, { redraw, refresh }) {
   };
 }
 
-const isSettled = (page) => page.tasks.every((task) => task.ended);
-const isFinal = (page) => !page.query.failed && page.next !== null && isSettled(page);
+const hasAllEnded = (page) => page.tasks.every((task) => task.ended);
+const isFinal = (page) => !page.query.failed && page.next !== null && hasAllEnded(page);
 
 /** Pickles and other bytes arrive as lossy text, which would only be noise. */
 const isBinary = (text) => text.includes('\ufffd') || text.includes('\0');
@@ -172,11 +180,13 @@ function details(task, session) {
 
 function nothing(session, { failed, from }) {
   const total = taskTotal(session);
-  if (failed && !session.counts.failed)
+  if (failed && !session.counts.failed) {
     return empty('sessions', 'No task has failed', 'Failures appear here with their tracebacks.');
+  }
   if (!total) return empty('sessions', 'No tasks yet', 'Tasks appear here as they are submitted.');
-  if (from > total)
+  if (from > total) {
     return empty('sessions', `There is no task ${count(from)}`, `The last one is ${count(total)}.`);
+  }
   return empty(
     'sessions',
     'These tasks are no longer kept',

@@ -26,7 +26,7 @@ export function timelinePanel(labelOf, reveal, redraw) {
     redraw();
   };
 
-  function lane(spans, start, length, now) {
+  function row(spans, start, length, now) {
     const part = (at) => Math.max(0, at - start) / length;
     const under = (event) => {
       const { left, width } = event.currentTarget.getBoundingClientRect();
@@ -67,7 +67,9 @@ export function timelinePanel(labelOf, reveal, redraw) {
           role: 'group',
           'aria-label': `Instance ${labelOf(instance)} on ${node}; the arrow keys read it, and Enter opens a task`,
           onkeydown,
-          onfocus: () => spans.some(isPointed) || point(spans[0]),
+          onfocus: () => {
+            if (!spans.some(isPointed)) point(spans[0]);
+          },
           onpointermove: (event) => point(under(event)),
           onpointerleave: () => point(null),
           onclick: (event) => reveal(under(event).first),
@@ -90,7 +92,7 @@ export function timelinePanel(labelOf, reveal, redraw) {
     }
     const start = Math.min(...spans.map((span) => span.start));
     const length = Math.max(1, ...spans.map((span) => (span.end ?? now) - start));
-    const lanes = Map.groupBy(
+    const byInstance = Map.groupBy(
       spans.toSorted((a, b) => a.start - b.start),
       (span) => span.instance,
     );
@@ -103,7 +105,7 @@ export function timelinePanel(labelOf, reveal, redraw) {
       ),
       h(
         'div.timeline',
-        [...lanes.values()].map((it) => lane(it, start, length, now)),
+        [...byInstance.values()].map((it) => row(it, start, length, now)),
       ),
       h(
         'div.axis.under-lanes',
@@ -114,7 +116,7 @@ export function timelinePanel(labelOf, reveal, redraw) {
         { role: 'status' },
         current
           ? describe(current, now)
-          : `${plural(lanes.size, 'instance')}. Quick tasks are drawn together; choose a bar to see its tasks.`,
+          : `${plural(byInstance.size, 'instance')}. Quick tasks are drawn together; choose a bar to see its tasks.`,
       ),
     );
   };

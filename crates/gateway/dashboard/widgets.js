@@ -71,14 +71,12 @@ export const twoLines = (first, second) => h('div.lines', first, h('span.quiet',
 
 export const link = (href, name) => h('a.name', { href, title: name }, name);
 
-export const ago = (at, now) =>
-  h(
-    'time',
-    { title: date(at) },
-    `${period(now - at)
-      .split(' ', 2)
-      .join(' ')} ago`,
-  );
+export function ago(at, now) {
+  const largestUnit = period(now - at)
+    .split(' ', 2)
+    .join(' ');
+  return h('time', { title: date(at) }, `${largestUnit} ago`);
+}
 
 export const button = (label, onclick, props) => h('button', { type: 'button', onclick, ...props }, label);
 
@@ -102,7 +100,8 @@ export const search = (label, change) =>
 export function table(columns, rows, keyOf, below) {
   const shown = columns.filter(Boolean);
   const lines = (row) => {
-    const [key, detail] = [keyOf(row), below?.(row)];
+    const key = keyOf(row);
+    const detail = below?.(row);
     const cells = shown.map(([, cell, kind]) => h('td', { class: kind }, cell(row)));
     return [
       h('tr', { key }, cells),

@@ -2,7 +2,7 @@ import { findApiKey, findBaseUrls } from './discovery.js';
 import { Files } from './files.js';
 import { Http } from './http.js';
 import { Managers } from './managers.js';
-import type { Fields, Task } from './records.js';
+import type { Fields, Task } from './replies.js';
 import { Calls, type RunOptions, type RunParams } from './run.js';
 import { Session, Sessions } from './sessions.js';
 import { Tasks } from './tasks.js';
@@ -35,10 +35,12 @@ export class Client {
   constructor({ baseUrl, apiKey, reconnectTimeout = 60 }: ClientOptions = {}) {
     const urls = findBaseUrls(baseUrl);
     this.baseUrl = urls.join();
-    const http = new Http(new Managers(urls, reconnectTimeout * 1000), findApiKey(urls, apiKey));
+    const reconnectMs = reconnectTimeout * 1000;
+    const managers = new Managers(urls, reconnectMs);
+    const http = new Http(managers, findApiKey(urls, apiKey));
     this.files = new Files(http);
     this.sessions = new Sessions(http);
-    this.tasks = new Tasks(http, reconnectTimeout * 1000);
+    this.tasks = new Tasks(http, reconnectMs);
     this.#calls = new Calls(http, this.tasks, this.files);
   }
 

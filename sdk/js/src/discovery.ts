@@ -11,8 +11,10 @@ const CLIENT_PORT = '8080';
 /** One URL for each of the cluster's managers. */
 export function findBaseUrls(given?: string): string[] {
   const named = nonBlank(given) ?? variable('FLAME_HTTP_ENDPOINT');
-  return (named ?? variable('FLAME_ENDPOINT') ?? localEndpoint()).split(',').map((address) => {
-    const url = (named === undefined ? clusterUrl : parse)(address.trim());
+  const addresses = named ?? variable('FLAME_ENDPOINT') ?? localEndpoint();
+  const toUrl = named === undefined ? clusterUrl : parse;
+  return addresses.split(',').map((address) => {
+    const url = toUrl(address.trim());
     return url.origin + url.pathname.replace(/\/+$/, '');
   });
 }
@@ -47,8 +49,12 @@ function localEndpoint(): string {
   try {
     const described = readFromHome('run/cluster.json') ?? '';
     const { pid, endpoint } = JSON.parse(described) as { pid: number; endpoint: string };
-    // The file outlives its cluster, whose port may since have gone to another program.
-    if (pid > 0 && process.kill(pid, 0) && endpoint) return endpoint;
+    if (pid > 0 && endpoint) {
+      // The file outlives its cluster, whose port may since have gone to another program.
+      // Signal 0 does nothing, but throws if the process is gone.
+      process.kill(pid, 0);
+      return endpoint;
+    }
   } catch {
     // No file, a damaged one and a dead process all mean the same.
   }
@@ -61,7 +67,8 @@ function isLoopback(url: string): boolean {
 
 function readFromHome(name: string): string | undefined {
   try {
-    return nonBlank(readFileSync(join(variable('FLAME_HOME') ?? join(homedir(), '.flame'), name), 'utf8'));
+    const home = variable('FLAME_HOME') ?? join(homedir(), '.flame');
+    return nonBlank(readFileSync(join(home, name), 'utf8'));
   } catch {
     return undefined;
   }

@@ -1,4 +1,4 @@
-import { type Task, TaskStatus } from './records.js';
+import { type Task, TaskStatus } from './replies.js';
 
 interface Details {
   statusCode?: number;
@@ -44,7 +44,7 @@ export class TaskCancelledError extends FlameError {}
 
 const UNREACHABLE = 'unreachable';
 /** What a standby or a restarting manager, or a proxy in front of it, answers. */
-const PASSING_STATUSES = new Set<number | undefined>([502, 503, 504]);
+const TRANSIENT_STATUSES = new Set<number | undefined>([502, 503, 504]);
 const WORKER_LOST = 'WORKER_LOST';
 const CLASS_OF_CODE = new Map([
   ['SESSION_NOT_FOUND', SessionNotFoundError],
@@ -57,7 +57,8 @@ export function refusal(statusCode: number, body: string): FlameError {
   try {
     const { error, detail } = JSON.parse(body) as { error: { code: unknown }; detail: unknown };
     if (typeof error.code === 'string' && typeof detail === 'string') {
-      return new (CLASS_OF_CODE.get(error.code) ?? FlameError)(error.code, detail, { statusCode });
+      const ErrorClass = CLASS_OF_CODE.get(error.code) ?? FlameError;
+      return new ErrorClass(error.code, detail, { statusCode });
     }
   } catch {
     // A proxy in between answers in a format of its own.
@@ -81,9 +82,9 @@ export function reasonOf(error: unknown): string {
 }
 
 /** Whether the same request might succeed later, or at another manager. */
-export function mayPass(error: unknown): error is FlameError {
+export function isTransient(error: unknown): error is FlameError {
   return (
-    error instanceof FlameError && (error.code === UNREACHABLE || PASSING_STATUSES.has(error.statusCode))
+    error instanceof FlameError && (error.code === UNREACHABLE || TRANSIENT_STATUSES.has(error.statusCode))
   );
 }
 

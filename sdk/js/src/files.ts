@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 
 import type { Http } from './http.js';
-import { type Fields, toRecord, type UploadedFile } from './records.js';
+import { type Fields, fromWire, type UploadedFile } from './replies.js';
 
 type Contents = Blob | Uint8Array;
 
@@ -39,7 +39,7 @@ export class Files {
     const created = await this.#http.call('POST', ['files'], JSON.stringify({ files: [wanted] }));
     const [{ upload_url, ...file }] = created as [{ upload_url: string }];
     await this.#http.put(upload_url, blob, options.signal);
-    return toRecord(file);
+    return fromWire(file);
   }
 }
 

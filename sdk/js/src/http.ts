@@ -1,7 +1,7 @@
-import { mayPass, reasonOf, refusal, unexpectedReply, unreachable } from './errors.js';
+import { isTransient, reasonOf, refusal, unexpectedReply, unreachable } from './errors.js';
 import type { Managers } from './managers.js';
 
-/** No route waits for an app, and a stream repeats itself every 10 s, so this much silence is a dead link. */
+/** No route waits for an app, and a stream repeats itself every 10 s, so this much silence is a dead connection. */
 const SILENCE_MS = 30_000;
 /** The one request that is not safe to repeat: a second would be a second call. */
 const RUN = '/apps/run';
@@ -23,8 +23,9 @@ export class Http {
     try {
       return await this.#exchange(method, leader + route, body);
     } catch (error) {
-      if (route === RUN || !this.#managers.areSeveral || !mayPass(error)) throw error;
-      return this.#exchange(method, (await this.#managers.leader(signal)) + route, body);
+      if (route === RUN || !this.#managers.areSeveral || !isTransient(error)) throw error;
+      const successor = await this.#managers.leader(signal);
+      return this.#exchange(method, successor + route, body);
     }
   }
 
@@ -53,9 +54,10 @@ export class Http {
     try {
       const headers = { authorization: this.#authorization, accept: 'application/x-ndjson' };
       const { body } = await unlessSilent(send(url, { headers, signal: connection.signal }));
-      const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
+      if (!body) return;
+      const reader = body.pipeThrough(new TextDecoderStream()).getReader();
       let unfinished = '';
-      while (reader) {
+      for (;;) {
         const { done, value } = await unlessSilent(reach(url, reader.read()));
         if (done) return;
         const lines = value.split('\n');

@@ -9,12 +9,12 @@ const PAUSE_MS = 200;
 export class Managers {
   readonly #urls: string[];
   readonly #patienceMs: number;
-  #last: string;
+  #lastLeader: string;
 
   constructor(urls: string[], patienceMs: number) {
     this.#urls = urls;
     this.#patienceMs = patienceMs;
-    this.#last = urls[0] as string;
+    this.#lastLeader = urls[0] as string;
   }
 
   get areSeveral(): boolean {
@@ -23,14 +23,17 @@ export class Managers {
 
   /** Asked before every request, since a call that met a standby or a dead leader cannot be sent again. */
   async leader(signal?: AbortSignal): Promise<string> {
-    if (!this.areSeveral) return this.#last;
+    if (!this.areSeveral) return this.#lastLeader;
     const giveUp = performance.now() + this.#patienceMs;
     for (;;) {
       const answers = [];
-      for (const url of new Set([this.#last, ...this.#urls])) {
+      for (const url of new Set([this.#lastLeader, ...this.#urls])) {
         const trouble = await whyNotReady(url);
         signal?.throwIfAborted();
-        if (trouble === undefined) return (this.#last = url);
+        if (trouble === undefined) {
+          this.#lastLeader = url;
+          return url;
+        }
         answers.push(`${url}: ${trouble}`);
       }
       if (performance.now() >= giveUp) throw unreachable(`no manager is ready (${answers.join('; ')})`);

@@ -2,7 +2,7 @@
 
 import { type Files, stringifyWithFiles } from './files.js';
 import type { Http } from './http.js';
-import { type Fields, type Task, toRecord } from './records.js';
+import { type Fields, fromWire, type Task } from './replies.js';
 import type { Tasks, WaitOptions } from './tasks.js';
 
 /** How long an aborted call waits for the server to confirm that its task is cancelled. */
@@ -54,7 +54,7 @@ export class Calls {
     options.signal?.throwIfAborted();
     // The signal stops only the search for a leader. If it cut the request, the task
     // would run with nobody knowing its id.
-    return toRecord(await this.http.call('POST', ['apps', 'run'], body, options.signal));
+    return fromWire(await this.http.call('POST', ['apps', 'run'], body, options.signal));
   }
 
   async run<Output>(params: RunParams, options: RunOptions<Output>): Promise<Task<Output>> {
@@ -62,7 +62,8 @@ export class Calls {
     signal?.throwIfAborted();
     const accepted = this.submit(params, options);
     try {
-      return await this.tasks.wait((await unlessAborted(accepted, signal)).id, options);
+      const task = await unlessAborted(accepted, signal);
+      return await this.tasks.wait(task.id, options);
     } catch (error) {
       if (!signal?.aborted) throw error;
       const cancelled = accepted.then(({ id }) => this.tasks.cancel(id));

@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 
 import type { Http } from './http.js';
-import { type Fields, type SessionInfo, type Task, toRecord } from './records.js';
+import { type Fields, fromWire, type SessionInfo, type Task } from './replies.js';
 import type { Calls, RunOptions } from './run.js';
 
 type CallOptions<Output> = Pick<RunOptions<Output>, 'onUpdate' | 'signal'>;
@@ -17,18 +17,18 @@ export class Sessions {
 
   /** A session in any status. Reading it does not extend it. */
   async get(id: string): Promise<SessionInfo> {
-    return toRecord(await this.#http.call('GET', ['sessions', id]));
+    return fromWire(await this.#http.call('GET', ['sessions', id]));
   }
 
   /** The active sessions, newest first. */
   async list(): Promise<SessionInfo[]> {
     const sessions = (await this.#http.call('GET', ['sessions'])) as unknown[];
-    return sessions.map(toRecord<SessionInfo>);
+    return sessions.map(fromWire<SessionInfo>);
   }
 
   /** Starts the session's idle time again. */
   async keepalive(id: string): Promise<SessionInfo> {
-    return toRecord(await this.#http.call('POST', ['sessions', id, 'keepalive']));
+    return fromWire(await this.#http.call('POST', ['sessions', id, 'keepalive']));
   }
 
   /** Ends the session and cancels its unfinished calls. One that is already closed stays as it is. */

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { failure, mayPass, unexpectedReply, unreachable } from './errors.js';
+import { failure, isTransient, unexpectedReply, unreachable } from './errors.js';
 import { type Http, parseJson } from './http.js';
-import { type Fields, isFinished, type Task, TaskStatus, toRecord } from './records.js';
+import { type Fields, fromWire, isFinished, type Task, TaskStatus } from './replies.js';
 
 const FIRST_PAUSE_MS = 50;
 const LONGEST_PAUSE_MS = 1000;
@@ -26,18 +26,21 @@ export class Tasks {
   }
 
   async get<Output = Fields>(id: string): Promise<Task<Output | null>> {
-    return toRecord(await this.#http.call('GET', ['tasks', id]));
+    return fromWire(await this.#http.call('GET', ['tasks', id]));
   }
 
   /** Asks the task to stop, and returns it as it is then. A finished task stays as it is. */
   async cancel(id: string): Promise<Task> {
-    return toRecord(await this.#http.call('POST', ['tasks', id, 'cancel']));
+    return fromWire(await this.#http.call('POST', ['tasks', id, 'cancel']));
   }
 
   /** Returns the completed task, and throws if it failed or was cancelled. */
   async wait<Output = Fields>(id: string, options: WaitOptions<Output> = {}): Promise<Task<Output>> {
     let last!: Task<Output | null>;
-    for await (last of this.stream<Output>(id, options)) await options.onUpdate?.(last);
+    for await (const task of this.stream<Output>(id, options)) {
+      last = task;
+      await options.onUpdate?.(task);
+    }
     if (last.status !== TaskStatus.Completed) throw failure(last);
     return last as Task<Output>;
   }
@@ -54,7 +57,7 @@ export class Tasks {
       try {
         for await (const line of this.#http.lines(['tasks', id, 'stream'], signal)) {
           signal?.throwIfAborted();
-          const task = toRecord<Task<Output | null>>(parseJson(200, line));
+          const task = fromWire<Task<Output | null>>(parseJson(200, line));
           if (typeof task.status !== 'number') throw unexpectedReply(200, line);
           outage = undefined;
           // A quiet stream repeats its last line, and a new connection starts with it.
@@ -64,7 +67,7 @@ export class Tasks {
         }
       } catch (error) {
         signal?.throwIfAborted();
-        if (!mayPass(error)) throw error;
+        if (!isTransient(error)) throw error;
         trouble = error;
       }
       outage ??= { since: performance.now(), pause: FIRST_PAUSE_MS };

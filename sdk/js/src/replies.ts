@@ -58,7 +58,7 @@ export type SessionInfo = InBothCases<{
 
 export type UploadedFile = InBothCases<{
   id: string;
-  /** Goes in a call's input in the file's place. */
+  /** Goes in a call's input instead of the file. */
   uri: string;
   filename: string;
   content_type: string;
@@ -66,12 +66,13 @@ export type UploadedFile = InBothCases<{
 }>;
 
 /** Only the top level gains names: the keys inside `input` and `output` are the user's. */
-export function toRecord<Described>(wire: unknown): Described {
-  const record = { ...(wire as Fields) };
-  for (const [name, value] of Object.entries(record)) {
-    record[name.replace(/_([a-z])/g, (_, letter: string) => letter.toUpperCase())] = value;
+export function fromWire<Described>(wire: unknown): Described {
+  const fields = { ...(wire as Fields) };
+  for (const [name, value] of Object.entries(fields)) {
+    const camelCase = name.replace(/_([a-z])/g, (_, letter: string) => letter.toUpperCase());
+    fields[camelCase] = value;
   }
-  return record as Described;
+  return fields as Described;
 }
 
 export function isFinished({ status }: Task<unknown>): boolean {
