@@ -64,7 +64,7 @@ func (o *Objects) Get(ctx context.Context, object ObjectRef) ([]byte, error) {
 // base and every patch.
 func (o *Objects) Changes(ctx context.Context, object ObjectRef, held uint64) (parts []Part, err error) {
 	err = o.call(ctx, object.Endpoint, true, func(ctx context.Context, cache native.CacheClient) error {
-		replies, err := cache.Get(ctx, &native.GetRequest{Key: object.Key, Held: held})
+		replies, err := cache.Get(ctx, &native.GetRequest{Key: object.Key, KnownVersion: held})
 		if err != nil {
 			return err
 		}

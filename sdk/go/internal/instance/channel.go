@@ -159,7 +159,7 @@ func (c *Channel) Finish(task uint64, took time.Duration, output []byte, failure
 		c.mustFollow = false
 		c.write(&native.FromInstance{Message: &native.FromInstance_Results{Results: result}})
 	} else if mustWake {
-		c.write(&native.FromInstance{Message: &native.FromInstance_Bell{Bell: &native.Empty{}}})
+		c.write(&native.FromInstance{Message: &native.FromInstance_Wakeup{Wakeup: &native.Empty{}}})
 	}
 }
 

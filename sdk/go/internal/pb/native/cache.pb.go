@@ -158,7 +158,7 @@ func (x *PutHeader) GetTable() bool {
 
 type PutReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	File          *Place                 `protobuf:"bytes,1,opt,name=file,proto3,oneof" json:"file,omitempty"`
+	File          *FileLocation          `protobuf:"bytes,1,opt,name=file,proto3,oneof" json:"file,omitempty"`
 	Stored        *Reference             `protobuf:"bytes,2,opt,name=stored,proto3,oneof" json:"stored,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -194,7 +194,7 @@ func (*PutReply) Descriptor() ([]byte, []int) {
 	return file_flame_native_v1_cache_proto_rawDescGZIP(), []int{2}
 }
 
-func (x *PutReply) GetFile() *Place {
+func (x *PutReply) GetFile() *FileLocation {
 	if x != nil {
 		return x.File
 	}
@@ -268,7 +268,7 @@ func (x *Reference) GetVersion() uint64 {
 	return 0
 }
 
-type Place struct {
+type FileLocation struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	Offset        uint64                 `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
@@ -278,20 +278,20 @@ type Place struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Place) Reset() {
-	*x = Place{}
+func (x *FileLocation) Reset() {
+	*x = FileLocation{}
 	mi := &file_flame_native_v1_cache_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Place) String() string {
+func (x *FileLocation) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Place) ProtoMessage() {}
+func (*FileLocation) ProtoMessage() {}
 
-func (x *Place) ProtoReflect() protoreflect.Message {
+func (x *FileLocation) ProtoReflect() protoreflect.Message {
 	mi := &file_flame_native_v1_cache_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -303,33 +303,33 @@ func (x *Place) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Place.ProtoReflect.Descriptor instead.
-func (*Place) Descriptor() ([]byte, []int) {
+// Deprecated: Use FileLocation.ProtoReflect.Descriptor instead.
+func (*FileLocation) Descriptor() ([]byte, []int) {
 	return file_flame_native_v1_cache_proto_rawDescGZIP(), []int{4}
 }
 
-func (x *Place) GetPath() string {
+func (x *FileLocation) GetPath() string {
 	if x != nil {
 		return x.Path
 	}
 	return ""
 }
 
-func (x *Place) GetOffset() uint64 {
+func (x *FileLocation) GetOffset() uint64 {
 	if x != nil {
 		return x.Offset
 	}
 	return 0
 }
 
-func (x *Place) GetInode() uint64 {
+func (x *FileLocation) GetInode() uint64 {
 	if x != nil {
 		return x.Inode
 	}
 	return 0
 }
 
-func (x *Place) GetModifiedNanos() int64 {
+func (x *FileLocation) GetModifiedNanos() int64 {
 	if x != nil {
 		return x.ModifiedNanos
 	}
@@ -339,7 +339,7 @@ func (x *Place) GetModifiedNanos() int64 {
 type GetRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Key           string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	Held          uint64                 `protobuf:"varint,2,opt,name=held,proto3" json:"held,omitempty"`
+	KnownVersion  uint64                 `protobuf:"varint,2,opt,name=known_version,json=knownVersion,proto3" json:"known_version,omitempty"`
 	WantsFiles    bool                   `protobuf:"varint,3,opt,name=wants_files,json=wantsFiles,proto3" json:"wants_files,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -382,9 +382,9 @@ func (x *GetRequest) GetKey() string {
 	return ""
 }
 
-func (x *GetRequest) GetHeld() uint64 {
+func (x *GetRequest) GetKnownVersion() uint64 {
 	if x != nil {
-		return x.Held
+		return x.KnownVersion
 	}
 	return 0
 }
@@ -454,7 +454,7 @@ type PartHeader struct {
 	Patch         bool                   `protobuf:"varint,2,opt,name=patch,proto3" json:"patch,omitempty"`
 	Table         bool                   `protobuf:"varint,3,opt,name=table,proto3" json:"table,omitempty"`
 	Size          uint64                 `protobuf:"varint,4,opt,name=size,proto3" json:"size,omitempty"`
-	File          *Place                 `protobuf:"bytes,5,opt,name=file,proto3,oneof" json:"file,omitempty"`
+	File          *FileLocation          `protobuf:"bytes,5,opt,name=file,proto3,oneof" json:"file,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -517,7 +517,7 @@ func (x *PartHeader) GetSize() uint64 {
 	return 0
 }
 
-func (x *PartHeader) GetFile() *Place {
+func (x *PartHeader) GetFile() *FileLocation {
 	if x != nil {
 		return x.File
 	}
@@ -662,37 +662,37 @@ const file_flame_native_v1_cache_proto_rawDesc = "" +
 	"\x04size\x18\x03 \x01(\x04R\x04size\x12\x1d\n" +
 	"\n" +
 	"wants_file\x18\x04 \x01(\bR\twantsFile\x12\x14\n" +
-	"\x05table\x18\x05 \x01(\bR\x05table\"\x88\x01\n" +
-	"\bPutReply\x12/\n" +
-	"\x04file\x18\x01 \x01(\v2\x16.flame.native.v1.PlaceH\x00R\x04file\x88\x01\x01\x127\n" +
+	"\x05table\x18\x05 \x01(\bR\x05table\"\x8f\x01\n" +
+	"\bPutReply\x126\n" +
+	"\x04file\x18\x01 \x01(\v2\x1d.flame.native.v1.FileLocationH\x00R\x04file\x88\x01\x01\x127\n" +
 	"\x06stored\x18\x02 \x01(\v2\x1a.flame.native.v1.ReferenceH\x01R\x06stored\x88\x01\x01B\a\n" +
 	"\x05_fileB\t\n" +
 	"\a_stored\"S\n" +
 	"\tReference\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x18\n" +
-	"\aversion\x18\x03 \x01(\x04R\aversion\"p\n" +
-	"\x05Place\x12\x12\n" +
+	"\aversion\x18\x03 \x01(\x04R\aversion\"w\n" +
+	"\fFileLocation\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x04R\x06offset\x12\x14\n" +
 	"\x05inode\x18\x03 \x01(\x04R\x05inode\x12%\n" +
-	"\x0emodified_nanos\x18\x04 \x01(\x03R\rmodifiedNanos\"S\n" +
+	"\x0emodified_nanos\x18\x04 \x01(\x03R\rmodifiedNanos\"d\n" +
 	"\n" +
 	"GetRequest\x12\x10\n" +
-	"\x03key\x18\x01 \x01(\tR\x03key\x12\x12\n" +
-	"\x04held\x18\x02 \x01(\x04R\x04held\x12\x1f\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12#\n" +
+	"\rknown_version\x18\x02 \x01(\x04R\fknownVersion\x12\x1f\n" +
 	"\vwants_files\x18\x03 \x01(\bR\n" +
 	"wantsFiles\"S\n" +
 	"\bGetReply\x123\n" +
 	"\x06header\x18\x01 \x01(\v2\x1b.flame.native.v1.PartHeaderR\x06header\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"\xa0\x01\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\xa7\x01\n" +
 	"\n" +
 	"PartHeader\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x14\n" +
 	"\x05patch\x18\x02 \x01(\bR\x05patch\x12\x14\n" +
 	"\x05table\x18\x03 \x01(\bR\x05table\x12\x12\n" +
-	"\x04size\x18\x04 \x01(\x04R\x04size\x12/\n" +
-	"\x04file\x18\x05 \x01(\v2\x16.flame.native.v1.PlaceH\x00R\x04file\x88\x01\x01B\a\n" +
+	"\x04size\x18\x04 \x01(\x04R\x04size\x126\n" +
+	"\x04file\x18\x05 \x01(\v2\x1d.flame.native.v1.FileLocationH\x00R\x04file\x88\x01\x01B\a\n" +
 	"\x05_file\"?\n" +
 	"\rDeleteRequest\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x1c\n" +
@@ -730,7 +730,7 @@ var file_flame_native_v1_cache_proto_goTypes = []any{
 	(*PutHeader)(nil),     // 1: flame.native.v1.PutHeader
 	(*PutReply)(nil),      // 2: flame.native.v1.PutReply
 	(*Reference)(nil),     // 3: flame.native.v1.Reference
-	(*Place)(nil),         // 4: flame.native.v1.Place
+	(*FileLocation)(nil),  // 4: flame.native.v1.FileLocation
 	(*GetRequest)(nil),    // 5: flame.native.v1.GetRequest
 	(*GetReply)(nil),      // 6: flame.native.v1.GetReply
 	(*PartHeader)(nil),    // 7: flame.native.v1.PartHeader
@@ -740,10 +740,10 @@ var file_flame_native_v1_cache_proto_goTypes = []any{
 }
 var file_flame_native_v1_cache_proto_depIdxs = []int32{
 	1,  // 0: flame.native.v1.PutRequest.header:type_name -> flame.native.v1.PutHeader
-	4,  // 1: flame.native.v1.PutReply.file:type_name -> flame.native.v1.Place
+	4,  // 1: flame.native.v1.PutReply.file:type_name -> flame.native.v1.FileLocation
 	3,  // 2: flame.native.v1.PutReply.stored:type_name -> flame.native.v1.Reference
 	7,  // 3: flame.native.v1.GetReply.header:type_name -> flame.native.v1.PartHeader
-	4,  // 4: flame.native.v1.PartHeader.file:type_name -> flame.native.v1.Place
+	4,  // 4: flame.native.v1.PartHeader.file:type_name -> flame.native.v1.FileLocation
 	0,  // 5: flame.native.v1.Cache.Put:input_type -> flame.native.v1.PutRequest
 	5,  // 6: flame.native.v1.Cache.Get:input_type -> flame.native.v1.GetRequest
 	8,  // 7: flame.native.v1.Cache.Delete:input_type -> flame.native.v1.DeleteRequest

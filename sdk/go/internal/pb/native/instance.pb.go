@@ -253,7 +253,7 @@ type FromInstance struct {
 	//
 	//	*FromInstance_Entered
 	//	*FromInstance_Results
-	//	*FromInstance_Bell
+	//	*FromInstance_Wakeup
 	//	*FromInstance_Partial
 	//	*FromInstance_Waiting
 	//	*FromInstance_Left
@@ -318,10 +318,10 @@ func (x *FromInstance) GetResults() []byte {
 	return nil
 }
 
-func (x *FromInstance) GetBell() *Empty {
+func (x *FromInstance) GetWakeup() *Empty {
 	if x != nil {
-		if x, ok := x.Message.(*FromInstance_Bell); ok {
-			return x.Bell
+		if x, ok := x.Message.(*FromInstance_Wakeup); ok {
+			return x.Wakeup
 		}
 	}
 	return nil
@@ -375,8 +375,8 @@ type FromInstance_Results struct {
 	Results []byte `protobuf:"bytes,2,opt,name=results,proto3,oneof"`
 }
 
-type FromInstance_Bell struct {
-	Bell *Empty `protobuf:"bytes,3,opt,name=bell,proto3,oneof"`
+type FromInstance_Wakeup struct {
+	Wakeup *Empty `protobuf:"bytes,3,opt,name=wakeup,proto3,oneof"`
 }
 
 type FromInstance_Partial struct {
@@ -399,7 +399,7 @@ func (*FromInstance_Entered) isFromInstance_Message() {}
 
 func (*FromInstance_Results) isFromInstance_Message() {}
 
-func (*FromInstance_Bell) isFromInstance_Message() {}
+func (*FromInstance_Wakeup) isFromInstance_Message() {}
 
 func (*FromInstance_Partial) isFromInstance_Message() {}
 
@@ -472,11 +472,11 @@ const file_flame_native_v1_instance_proto_rawDesc = "" +
 	"\x04Work\x12\x1d\n" +
 	"\n" +
 	"first_turn\x18\x01 \x01(\x04R\tfirstTurn\x12&\n" +
-	"\x03run\x18\x02 \x01(\v2\x14.flame.native.v1.RunR\x03run\"\xd9\x02\n" +
+	"\x03run\x18\x02 \x01(\v2\x14.flame.native.v1.RunR\x03run\"\xdd\x02\n" +
 	"\fFromInstance\x124\n" +
 	"\aentered\x18\x01 \x01(\v2\x18.flame.native.v1.EnteredH\x00R\aentered\x12\x1a\n" +
-	"\aresults\x18\x02 \x01(\fH\x00R\aresults\x12,\n" +
-	"\x04bell\x18\x03 \x01(\v2\x16.flame.native.v1.EmptyH\x00R\x04bell\x124\n" +
+	"\aresults\x18\x02 \x01(\fH\x00R\aresults\x120\n" +
+	"\x06wakeup\x18\x03 \x01(\v2\x16.flame.native.v1.EmptyH\x00R\x06wakeup\x124\n" +
 	"\apartial\x18\x04 \x01(\v2\x18.flame.native.v1.PartialH\x00R\apartial\x12\x1a\n" +
 	"\awaiting\x18\x05 \x01(\bH\x00R\awaiting\x12,\n" +
 	"\x04left\x18\x06 \x01(\v2\x16.flame.native.v1.EmptyH\x00R\x04left\x12>\n" +
@@ -520,7 +520,7 @@ var file_flame_native_v1_instance_proto_depIdxs = []int32{
 	6,  // 3: flame.native.v1.Enter.context:type_name -> flame.v1.SessionContext
 	7,  // 4: flame.native.v1.Work.run:type_name -> flame.native.v1.Run
 	4,  // 5: flame.native.v1.FromInstance.entered:type_name -> flame.native.v1.Entered
-	5,  // 6: flame.native.v1.FromInstance.bell:type_name -> flame.native.v1.Empty
+	5,  // 6: flame.native.v1.FromInstance.wakeup:type_name -> flame.native.v1.Empty
 	8,  // 7: flame.native.v1.FromInstance.partial:type_name -> flame.native.v1.Partial
 	5,  // 8: flame.native.v1.FromInstance.left:type_name -> flame.native.v1.Empty
 	9,  // 9: flame.native.v1.FromInstance.attributes:type_name -> flame.v1.ExecutorAttributes
@@ -546,7 +546,7 @@ func file_flame_native_v1_instance_proto_init() {
 	file_flame_native_v1_instance_proto_msgTypes[3].OneofWrappers = []any{
 		(*FromInstance_Entered)(nil),
 		(*FromInstance_Results)(nil),
-		(*FromInstance_Bell)(nil),
+		(*FromInstance_Wakeup)(nil),
 		(*FromInstance_Partial)(nil),
 		(*FromInstance_Waiting)(nil),
 		(*FromInstance_Left)(nil),
