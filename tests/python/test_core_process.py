@@ -47,7 +47,7 @@ def test_a_stalled_manager_blocks_neither_ctrl_c_nor_exit(new_cluster, gate):
     body = f"""
         import signal, threading
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        flamepy._link.FLUSH_PATIENCE = 0.2
+        flamepy._client.link.FLUSH_PATIENCE = 0.2
         os.kill({server.pid}, signal.SIGSTOP)
 
         def flood():

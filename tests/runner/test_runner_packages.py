@@ -11,7 +11,7 @@ import flamepy
 import pytest
 from flamepy import FlameError
 from flamepy.runner import Runner, storage
-from flamepy.runner._packing import Project
+from flamepy.runner._caller.packing import Project
 from flamepy.util import short_name
 from runner.projects import make_wheel, write
 

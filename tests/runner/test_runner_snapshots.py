@@ -4,7 +4,8 @@ import pickle
 
 import pytest
 from flamepy import FlameError
-from flamepy.runner import _encoding, _snapshots
+from flamepy.runner._shared import encoding as _encoding
+from flamepy.runner._task import snapshots as _snapshots
 
 # The outputs of a call that returned 7: with a plain state, and with one that took cloudpickle.
 FIRST_RELEASE = [

@@ -8,7 +8,7 @@ from importlib import metadata
 import pytest
 from flamepy import FlameError
 from flamepy.runner import Runner
-from flamepy.runner._packing import Project
+from flamepy.runner._caller.packing import Project
 from harness import BIN, ROOT
 from runner.projects import make_wheel, write
 

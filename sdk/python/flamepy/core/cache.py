@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 from flamepy.core._cache import flight, tables, transport, values
 from flamepy.core._cache.errors import CacheError
-from flamepy.core._cache.held import Base, FetchMode, FetchResult, HeldObjects, Object, Patch
+from flamepy.core._cache.fetched import Base, FetchMode, FetchResult, HeldObjects, Object, Patch
 from flamepy.core._cache.keys import WILDCARD_SESSION, ObjectKey
 from flamepy.core._cache.reference import ObjectRef
 

@@ -10,14 +10,16 @@ from concurrent.futures import Future
 from datetime import datetime
 from typing import Any, ClassVar
 
-from flamepy import _identity, _native, _records
+from flamepy import _native
+from flamepy._client import identity as _identity
+from flamepy._client.futures import TaskFuture
+from flamepy._client.identity import Identity
+from flamepy._client.informed import InformedFuture
+from flamepy._client.lanes import Lane
+from flamepy._client.link import Link
 from flamepy._failures import attempting, call_error
-from flamepy._futures import TaskFuture
-from flamepy._identity import Identity
-from flamepy._informed import InformedFuture
-from flamepy._lanes import Lane
-from flamepy._link import Link
-from flamepy._records import Affinity, affinity_keys
+from flamepy.core import _conversions as _records
+from flamepy.core._conversions import Affinity, affinity_keys
 from flamepy.core.types import (
     Application,
     ApplicationAttributes,

@@ -7,9 +7,10 @@ from collections.abc import Awaitable, Coroutine
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from flamepy import _instance, _native
+from flamepy import _native
 from flamepy._failures import attempting, message_of
-from flamepy._records import affinity_keys
+from flamepy._instance import loop as _instance
+from flamepy.core._conversions import affinity_keys
 from flamepy.core.types import FlameError, FlameErrorCode
 
 FLAME_INSTANCE_ENDPOINT = _instance.GRPC_SOCKET

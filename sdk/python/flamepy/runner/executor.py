@@ -15,9 +15,9 @@ from flamepy._pickling.writer import Pickler, pickled
 from flamepy.core.client import ConnectionInstance
 from flamepy.core.types import Isolation, ResourceRequirement, short_name
 from flamepy.runner import _executor_calls
-from flamepy.runner._copied_state import warn_of_generators
-from flamepy.runner._executor_futures import ValueFuture, cancel_unstarted
-from flamepy.runner._reloads import ModuleWatch
+from flamepy.runner._caller.copied_state import warn_of_generators
+from flamepy.runner._caller.executor_futures import ValueFuture, cancel_unstarted
+from flamepy.runner._caller.reloads import ModuleWatch
 from flamepy.runner.runner import Runner, RunnerService
 
 P = ParamSpec("P")

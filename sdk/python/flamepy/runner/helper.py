@@ -8,7 +8,7 @@ from typing import Any
 
 from flamepy._pickling.reader import loads
 from flamepy.core.cache import ObjectRef, get_object
-from flamepy.runner._encoding import as_ref, detach
+from flamepy.runner._shared.encoding import as_ref, detach
 from flamepy.runner.types import RunnerRequest
 
 _MAX_DEPTH = 10

@@ -12,10 +12,10 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from flamepy._dispatch import log
+from flamepy._client.dispatch import log
 from flamepy._notices import tell
 from flamepy._pickling.writer import Pickler, pickled
-from flamepy._records import confinement
+from flamepy.core._conversions import confinement
 from flamepy.core.cache import ObjectRef
 from flamepy.core.client import Session, _identity_for, open_session
 from flamepy.core.types import (
@@ -26,18 +26,19 @@ from flamepy.core.types import (
     SessionAttributes,
     short_name,
 )
-from flamepy.runner import _environment, _interpreter
-from flamepy.runner._application import Application, is_instance, logging_errors
-from flamepy.runner._calls import Caller
-from flamepy.runner._copied_state import warn_of_callable_state, warn_of_generators
-from flamepy.runner._echo import Echo
-from flamepy.runner._encoding import attach
-from flamepy.runner._mapping import Map
-from flamepy.runner._results import ObjectFuture, ObjectFutureIterator, Origin
-from flamepy.runner._state_news import StateNews
-from flamepy.runner._store import Store
-from flamepy.runner._unread import UnreadFailures
-from flamepy.runner._workspace import OWN_PYTHON
+from flamepy.runner._caller.application import Application, is_instance, logging_errors
+from flamepy.runner._caller.calls import Caller
+from flamepy.runner._caller.copied_state import warn_of_callable_state, warn_of_generators
+from flamepy.runner._caller.echo import Echo
+from flamepy.runner._caller.mapping import Map
+from flamepy.runner._caller.results import ObjectFuture, ObjectFutureIterator, Origin
+from flamepy.runner._caller.state_news import StateNews
+from flamepy.runner._caller.unread import UnreadFailures
+from flamepy.runner._shared import environment as _environment
+from flamepy.runner._shared import interpreter as _interpreter
+from flamepy.runner._shared.encoding import attach
+from flamepy.runner._shared.store import Store
+from flamepy.runner._shared.workspace import OWN_PYTHON
 from flamepy.runner.types import RunnerContext, SessionContext
 
 __all__ = ["ObjectFuture", "ObjectFutureIterator", "Runner", "RunnerService"]
@@ -234,7 +235,7 @@ class RunnerService:
         results = mapping.results(iterable)
         if not (progress and sys.stderr and sys.stderr.isatty()):
             return results
-        from flamepy.runner._progress import with_progress
+        from flamepy.runner._caller.progress import with_progress
 
         return with_progress(results, self._label, operator.length_hint(iterable), sys.stderr)
 

@@ -6,18 +6,19 @@ import importlib.util
 import logging
 import os
 
-from flamepy import _instance, _native
+from flamepy import _native
+from flamepy._instance import loop as _instance
 from flamepy._pickling import arrivals  # noqa: F401 - nearly every session needs it
 from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import dumps
 from flamepy.core.cache import ObjectRef
 from flamepy.core.service import FlameService, SessionContext, TaskContext, run
-from flamepy.runner import _interpreter
-from flamepy.runner._encoding import decode_call, encode_plain_call
-from flamepy.runner._host import Host, Output
-from flamepy.runner._state import CarriedState
-from flamepy.runner._store import Store
-from flamepy.runner._workspace import Workspace
+from flamepy.runner._shared import interpreter as _interpreter
+from flamepy.runner._shared.encoding import decode_call, encode_plain_call
+from flamepy.runner._shared.store import Store
+from flamepy.runner._shared.workspace import Workspace
+from flamepy.runner._task.handler import Host, Output
+from flamepy.runner._task.state import CarriedState
 from flamepy.runner.types import RunnerContext
 
 
@@ -47,7 +48,7 @@ def preload_when_idle() -> None:
     """Imports what many instances would each import, but the first should not wait for."""
     import asyncio  # noqa: F401
 
-    import flamepy._instance_async
+    import flamepy._instance.async_tasks
     import flamepy._pickling.main_module  # noqa: F401
 
 

@@ -11,8 +11,8 @@ from concurrent.futures import Future
 from typing import Any
 
 from flamepy import _native
+from flamepy._client.futures import TaskFuture
 from flamepy._failures import Outcome
-from flamepy._futures import TaskFuture
 from flamepy._task_errors import typed
 from flamepy.core.client import ConnectionInstance, Session, _identity_for, create_session, open_session
 from flamepy.core.types import FlameError, FlameErrorCode, Isolation, ResourceRequirement

@@ -6,8 +6,9 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from flamepy import _identity, _native
-from flamepy._identity import Identity
+from flamepy import _native
+from flamepy._client import identity as _identity
+from flamepy._client.identity import Identity
 from flamepy._pickling.reader import Substitutes
 from flamepy.core._cache import tables, values
 from flamepy.core._cache.errors import cache_error

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
-from flamepy._shipped import copy_shipped_files
+from flamepy._instance.shipped import copy_shipped_files
 from flamepy.lease.host import libraries
 from flamepy.lease.host.functions import describe_functions
 from flamepy.lease.host.loading import load_app_class

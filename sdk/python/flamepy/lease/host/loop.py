@@ -16,8 +16,8 @@ from types import FrameType
 from typing import Any, Protocol
 
 from flamepy._failures import describe, summary_of, traceback_of
-from flamepy._importing import is_importing
-from flamepy._instance import ENTER, LEAVE, TASK, Instance, TaskInterrupted, kept_until_exit
+from flamepy._instance.interrupts import is_importing
+from flamepy._instance.loop import ENTER, LEAVE, TASK, Instance, TaskInterrupted, kept_until_exit
 
 # Seconds between looks at whether the running call has been cancelled.
 _GLANCE = 0.02

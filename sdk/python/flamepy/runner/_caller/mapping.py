@@ -11,12 +11,13 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 from flamepy import _native
-from flamepy._dispatch import RESULTS, before_blocking, dispatcher
+from flamepy._client.dispatch import RESULTS, before_blocking, dispatcher
 from flamepy._failures import Outcome, attempting, task_error
 from flamepy._pickling.reader import TOO_SHORT_FOR_CODE
 from flamepy.core.cache import ObjectRef
-from flamepy.runner._calls import Caller
-from flamepy.runner._encoding import (
+from flamepy.runner._caller.calls import Caller
+from flamepy.runner._caller.results import CallFuture, ObjectFuture
+from flamepy.runner._shared.encoding import (
     INLINE_LIMIT,
     PICKLE_START,
     SCALARS,
@@ -26,8 +27,7 @@ from flamepy.runner._encoding import (
     size_of,
     take_result,
 )
-from flamepy.runner._results import CallFuture, ObjectFuture
-from flamepy.runner._store import Store
+from flamepy.runner._shared.store import Store
 
 # Tasks in flight. Each result widens the window by one, so a consumer that stops early wastes little.
 _FIRST_WINDOW, _WIDEST_WINDOW = 1024, 16384

@@ -11,8 +11,8 @@ import os
 from dataclasses import dataclass
 
 from flamepy.core.cache import ObjectRef
-from flamepy.runner._history import History
-from flamepy.runner._store import Store
+from flamepy.runner._shared.store import Store
+from flamepy.runner._task.history import History
 
 # More keys make for fewer questions to the manager, and take more of the cache.
 _FEWEST_KEYS, _MOST_KEYS, _BYTES = 2, 32, 32 << 20

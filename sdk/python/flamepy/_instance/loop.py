@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from flamepy import _native
 from flamepy._failures import NO_DEBUGGER, attempting, describe, summary_of, traceback_of
-from flamepy._importing import is_importing
+from flamepy._instance.interrupts import is_importing
 from flamepy._notices import tell
 from flamepy.core.types import FlameError, FlameErrorCode
 
 if TYPE_CHECKING:
-    from flamepy._instance_async import AsyncTasks
+    from flamepy._instance.async_tasks import AsyncTasks
 
 TASK, ENTER, INTERRUPT, LEAVE = range(4)
 
@@ -190,7 +190,7 @@ class Instance:
 
     def _asynchronous(self) -> AsyncTasks:
         if self._async_tasks is None:
-            from flamepy._instance_async import AsyncTasks
+            from flamepy._instance.async_tasks import AsyncTasks
 
             self._async_tasks = AsyncTasks(self)
         return self._async_tasks

@@ -6,10 +6,11 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from flamepy import _native, _records
-from flamepy._dispatch import log
+from flamepy import _native
+from flamepy._client.dispatch import log
+from flamepy._client.futures import TaskFuture
 from flamepy._failures import attempting, task_error
-from flamepy._futures import TaskFuture
+from flamepy.core import _conversions as _records
 from flamepy.core.types import FlameError, TaskInformer
 
 

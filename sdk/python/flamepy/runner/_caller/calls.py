@@ -9,14 +9,21 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
-from flamepy._dispatch import dispatcher
-from flamepy._lanes import Lane
+from flamepy._client.dispatch import dispatcher
+from flamepy._client.lanes import Lane
 from flamepy._pickling.special import Deferred
 from flamepy._pickling.writer import Pickler, Pieces, pickled
 from flamepy._task_errors import retold
 from flamepy.core.types import FlameError
-from flamepy.runner._encoding import INLINE_LIMIT, SCALARS, are_plain, encode_call, encode_plain_call, size_of
-from flamepy.runner._results import CallFuture, ObjectFuture, Origin
+from flamepy.runner._caller.results import CallFuture, ObjectFuture, Origin
+from flamepy.runner._shared.encoding import (
+    INLINE_LIMIT,
+    SCALARS,
+    are_plain,
+    encode_call,
+    encode_plain_call,
+    size_of,
+)
 
 _INPUT_FAILED = "an input of this call failed: "
 

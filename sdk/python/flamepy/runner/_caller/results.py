@@ -8,12 +8,15 @@ from concurrent import futures
 from queue import SimpleQueue
 from typing import Any, NamedTuple, NoReturn
 
-from flamepy._dispatch import before_blocking, dispatcher
+from flamepy._client.dispatch import before_blocking, dispatcher
+from flamepy._client.futures import TaskFuture
 from flamepy._failures import Failure, Outcome, details_of, task_error
-from flamepy._futures import TaskFuture
 from flamepy.core.cache import ObjectRef
 from flamepy.core.types import FlameError, FlameErrorCode
-from flamepy.runner._encoding import (
+from flamepy.runner._caller.state_news import StateNews
+from flamepy.runner._caller.streams import StreamReader
+from flamepy.runner._caller.unread import Unread, UnreadFailures
+from flamepy.runner._shared.encoding import (
     PICKLE_START,
     Note,
     decode_result,
@@ -21,10 +24,7 @@ from flamepy.runner._encoding import (
     detach,
     split_note,
 )
-from flamepy.runner._state_news import StateNews
-from flamepy.runner._store import Store
-from flamepy.runner._streams import StreamReader
-from flamepy.runner._unread import Unread, UnreadFailures
+from flamepy.runner._shared.store import Store
 
 # For futures that are made by hand.
 _ANY_STORE = Store()

@@ -12,9 +12,9 @@ from concurrent import futures
 from concurrent.futures._base import CANCELLED_AND_NOTIFIED, FINISHED, PENDING
 from typing import Any, TypeVar
 
-from flamepy._dispatch import before_blocking, call_outside_dispatch
+from flamepy._client.dispatch import before_blocking, call_outside_dispatch
+from flamepy._client.lanes import Lane
 from flamepy._failures import Outcome, task_error
-from flamepy._lanes import Lane
 from flamepy.core.types import FlameError, FlameErrorCode
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from types import BuiltinFunctionType, FunctionType, MemberDescriptorType, MethodType
 from typing import Any
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
 
 
 def warn_of_generators(generators: list[object], roots: Mapping[str, Any]) -> None:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from flamepy._native import Client, NativeError
 from flamepy.core.client import ConnectionInstance
 from flamepy.core.types import FlameError
-from flamepy.runner._encoding import detach, split_note
-from flamepy.runner._store import Store
+from flamepy.runner._shared.encoding import detach, split_note
+from flamepy.runner._shared.store import Store
 
 
 class History:

@@ -7,14 +7,14 @@ from collections.abc import Iterable
 from concurrent import futures
 from typing import Any
 
-from flamepy._dispatch import before_blocking, dispatcher
+from flamepy._client.dispatch import before_blocking, dispatcher
 from flamepy._failures import Failure, Outcome, details_of, pickle_among, task_error
 from flamepy._native import NativeError
 from flamepy._pickling.reader import loads
 from flamepy.core.types import FlameError, TaskState
-from flamepy.runner._encoding import take_result
+from flamepy.runner._caller.results import CallFuture, Origin
 from flamepy.runner._executor_calls import InitializerFailed
-from flamepy.runner._results import CallFuture, Origin
+from flamepy.runner._shared.encoding import take_result
 
 _INITIALIZER_FAILED = f"{InitializerFailed.__module__}.{InitializerFailed.__name__}"
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote
 
-from flamepy import _shipped
-from flamepy._shipped import (
+from flamepy._instance import shipped as _shipped
+from flamepy._instance.shipped import (
     CONSTRAINTS_FILE,
     GENERATED_FILES,
     OVERRIDES_FILE,
@@ -21,7 +21,7 @@ from flamepy._shipped import (
     SETTINGS_FILE,
 )
 from flamepy.core.types import FlameError, FlameErrorCode
-from flamepy.runner._workspace import PACKAGE_VARIABLE
+from flamepy.runner._shared.workspace import PACKAGE_VARIABLE
 
 _LOCK_FILE = "uv.lock"
 _LIST_FILE = "requirements.txt"

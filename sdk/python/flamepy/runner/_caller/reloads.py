@@ -8,14 +8,17 @@ import sys
 import time
 from typing import Any
 
-from flamepy.runner._workspace import library_directories
+from flamepy.runner._shared.workspace import library_directories
 
 
 class ModuleWatch:
     """Of the user's own modules. Those of installed libraries are too many to look at for every call."""
 
     def __init__(self) -> None:
-        self._libraries = (*library_directories(), os.path.dirname(os.path.dirname(__file__)) + os.sep)
+        self._libraries = (
+            *library_directories(),
+            os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep,
+        )
         self._since = time.time()
         self._names: set[str] = set()
         self._count = 0

@@ -10,8 +10,8 @@ from flamepy._pickling.writer import dumps
 from flamepy.core._cache import values
 from flamepy.core.cache import ObjectRef, get_object
 from flamepy.core.types import FlameError, FlameErrorCode
-from flamepy.runner._encoding import PICKLE_START, decode_result
-from flamepy.runner._store import Store
+from flamepy.runner._shared.encoding import PICKLE_START, decode_result
+from flamepy.runner._shared.store import Store
 
 # With these, a generator's result reads as its items still encoded.
 _LEFT_ENCODED: dict[tuple[str, str], Callable[..., Any]] = {

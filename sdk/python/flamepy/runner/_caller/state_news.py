@@ -8,7 +8,7 @@ from flamepy._native import NativeError
 from flamepy._notices import tell
 from flamepy.core.client import Session
 from flamepy.core.types import FlameError
-from flamepy.runner._encoding import Note
+from flamepy.runner._shared.encoding import Note
 
 
 class StateNews:

@@ -9,12 +9,13 @@ import time
 import weakref
 from concurrent import futures
 
-from flamepy import _informed, _native
-from flamepy._dispatch import before_blocking, finish_callbacks, log
-from flamepy._lanes import Lane
+from flamepy import _native
+from flamepy._client import informed as _informed
+from flamepy._client.dispatch import before_blocking, finish_callbacks, log
+from flamepy._client.lanes import Lane
 from flamepy.core.types import FlameError, FlameErrorCode
 
-EXECUTABLE = os.path.join(os.path.dirname(__file__), "bin", "flame")
+EXECUTABLE = os.path.join(os.path.dirname(os.path.dirname(__file__)), "bin", "flame")
 # Seconds for which a read, a close or an exiting process waits for earlier tasks to be accepted.
 FLUSH_PATIENCE = 5.0
 

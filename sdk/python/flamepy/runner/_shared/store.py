@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
-from flamepy._identity import Identity
+from flamepy._client.identity import Identity
 from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import Pieces
 from flamepy.core._cache import transport

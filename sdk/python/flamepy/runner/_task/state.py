@@ -18,12 +18,12 @@ from flamepy._pickling.writer import dumps
 from flamepy.core._cache.errors import CacheError
 from flamepy.core.cache import ObjectRef, get_object, update_object
 from flamepy.core.types import FlameError
-from flamepy.runner import _snapshots
-from flamepy.runner._encoding import Note, attach, join_note, split_note
-from flamepy.runner._history import History
-from flamepy.runner._shelf import Shelf
-from flamepy.runner._snapshots import _ServiceClass as _ServiceClass
-from flamepy.runner._store import Store
+from flamepy.runner._shared.encoding import Note, attach, join_note, split_note
+from flamepy.runner._shared.store import Store
+from flamepy.runner._task import snapshots as _snapshots
+from flamepy.runner._task.history import History
+from flamepy.runner._task.large_snapshots import Shelf
+from flamepy.runner._task.snapshots import _ServiceClass as _ServiceClass
 from flamepy.runner.types import RunnerContext
 
 # State up to this size travels with every result.

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Coroutine
 from typing import Any
 
-from flamepy._instance import INTERRUPT, LEAVE, TASK, Handler, Instance, TaskInterrupted, as_output
+from flamepy._instance.loop import INTERRUPT, LEAVE, TASK, Handler, Instance, TaskInterrupted, as_output
 
 _Job = asyncio.Task[bytes | BaseException | None]
 

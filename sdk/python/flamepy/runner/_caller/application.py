@@ -12,10 +12,10 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from flamepy import _native
-from flamepy._dispatch import log
+from flamepy._client.dispatch import log
 from flamepy._failures import attempting, call_error
 from flamepy._native import Client, NativeError
-from flamepy._records import ISOLATIONS
+from flamepy.core._conversions import ISOLATIONS
 from flamepy.core.cache import delete_objects
 from flamepy.core.client import ConnectionInstance
 from flamepy.core.types import (
@@ -25,11 +25,13 @@ from flamepy.core.types import (
     FlameErrorCode,
     Isolation,
 )
-from flamepy.runner import _environment, _interpreter, _workspace
-from flamepy.runner._workspace import CALLER_VARIABLE, OWN_PYTHON, PACKAGE_VARIABLE, Workspace
+from flamepy.runner._shared import environment as _environment
+from flamepy.runner._shared import interpreter as _interpreter
+from flamepy.runner._shared import workspace as _workspace
+from flamepy.runner._shared.workspace import CALLER_VARIABLE, OWN_PYTHON, PACKAGE_VARIABLE, Workspace
 
 if TYPE_CHECKING:
-    from flamepy.runner._packing import Project
+    from flamepy.runner._caller.packing import Project
     from flamepy.runner.storage import StorageBackend
 
 _RUNPY = ["-m", "flamepy.runner.runpy"]
@@ -196,7 +198,7 @@ class Application:
         import tempfile
         from pathlib import Path
 
-        from flamepy.runner._packing import Project
+        from flamepy.runner._caller.packing import Project
         from flamepy.runner.storage import create_storage_backend
 
         storage = create_storage_backend(context.package.storage if context.package else None, self.name)

@@ -11,15 +11,16 @@ from concurrent.futures import ThreadPoolExecutor
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 
-from flamepy._instance import Instance
+from flamepy._instance.loop import Instance
 from flamepy._pickling import scripts
 from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import PROTOCOL
 from flamepy._task_errors import pickle_error
 from flamepy.core._cache import transport
 from flamepy.core.cache import ObjectRef, _get_private_copy, put_object
-from flamepy.runner._copied_state import has_attributes
-from flamepy.runner._encoding import (
+from flamepy.runner._caller.copied_state import has_attributes
+from flamepy.runner._executor_calls import Worker
+from flamepy.runner._shared.encoding import (
     CALL_START,
     SCALARS,
     Call,
@@ -32,10 +33,9 @@ from flamepy.runner._encoding import (
     encode_result,
     join_note,
 )
-from flamepy.runner._executor_calls import Worker
-from flamepy.runner._state import CachedState, CarriedState, State
-from flamepy.runner._store import Store
-from flamepy.runner._workspace import CALLER_VARIABLE, Workspace
+from flamepy.runner._shared.store import Store
+from flamepy.runner._shared.workspace import CALLER_VARIABLE, Workspace
+from flamepy.runner._task.state import CachedState, CarriedState, State
 from flamepy.runner.types import RunnerContext, RunnerRequest
 
 _PARALLEL_FETCHES = 8

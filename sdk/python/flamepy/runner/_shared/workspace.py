@@ -14,10 +14,10 @@ from importlib import machinery
 from typing import Any
 
 from flamepy import _native
+from flamepy._instance.shipped import copy_shipped_files
 from flamepy._notices import tell
-from flamepy._shipped import copy_shipped_files
-from flamepy.runner import _interpreter
-from flamepy.runner._environment import Environment, adopt
+from flamepy.runner._shared import interpreter as _interpreter
+from flamepy.runner._shared.environment import Environment, adopt
 
 # On an application that runs in its caller's own interpreter: the workspace of sessions that bring none.
 CALLER_VARIABLE = "FLAME_CALLER"

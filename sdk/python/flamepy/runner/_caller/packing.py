@@ -16,10 +16,10 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from flamepy._instance.shipped import ADDED_SETTINGS_MARK, GENERATED_FILES, SETTINGS_FILE
 from flamepy._native import NativeError, list_project
-from flamepy._shipped import ADDED_SETTINGS_MARK, GENERATED_FILES, SETTINGS_FILE
 from flamepy.core.types import FlameError, FlameErrorCode
-from flamepy.runner._requirements import requirement_files
+from flamepy.runner._caller.requirements import requirement_files
 
 _ALWAYS_EXCLUDED = (
     *(".venv", "venv", ".tox", "node_modules", ".git", ".DS_Store", "*.egg-info"),

@@ -18,7 +18,7 @@ from flamepy._pickling.special import Deferred
 from flamepy._pickling.writer import PROTOCOL, Pickler, Pieces, pickled
 from flamepy.core._cache.values import is_plain_array
 from flamepy.core.cache import ObjectRef, get_object
-from flamepy.runner._store import Store
+from flamepy.runner._shared.store import Store
 
 Call = tuple[str | None, tuple[Any, ...] | list[Any] | None, dict[str, Any] | None]
 # What an instance says about an outcome, beside its value.

@@ -10,7 +10,7 @@ from typing import Any
 
 from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import PROTOCOL, Pickler, ValuePickler, pickled
-from flamepy.runner._encoding import are_plain
+from flamepy.runner._shared.encoding import are_plain
 
 # Snapshots that a release stored name the stand-in for the service's class by this module.
 _STAND_IN = ("flamepy.runner._state", "_ServiceClass")

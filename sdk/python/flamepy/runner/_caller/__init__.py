@@ -1,0 +1,1 @@
+"""The caller's half of a Runner: it registers the application, submits calls and reads their results."""

@@ -1,0 +1,1 @@
+"""What the two halves of a Runner exchange. Each module has both ends of one format."""
