@@ -304,7 +304,3 @@ def main() -> None:
         print(f"flame: a thread started before {module.__name__} forked, and is lost", file=sys.stderr)
     sys.argv = [module.__file__ or module.__name__]
     Template(worker, module).serve()
-
-
-if __name__ == "__main__":
-    main()

@@ -8,21 +8,12 @@ import pickle
 from collections.abc import Callable
 from typing import Any
 
-from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import PROTOCOL, Pickler, ValuePickler, pickled
 from flamepy.runner._shared.encoding import are_plain
+from flamepy.runner._state import _restore, _ServiceClass
 
-# Snapshots that a release stored name the stand-in for the service's class by this module.
-_STAND_IN = ("flamepy.runner._state", "_ServiceClass")
 # Around a pickled state less its STOP, these opcodes make a snapshot of an object in that state.
 _OBJECT_START, _OBJECT_END = b"cflamepy.runner._state\n_ServiceClass\n)R)\x81", b"b."
-
-
-class _ServiceClass:
-    """Stands for the service's class in a snapshot."""
-
-
-_ServiceClass.__module__ = _STAND_IN[0]
 
 
 def take(value: Any, kind: type) -> bytes:
@@ -31,8 +22,8 @@ def take(value: Any, kind: type) -> bytes:
     return b"".join(pickled(value, functools.partial(_SnapshotPickler, kind), lambda: {"self": value}))
 
 
-def restore(kind: type, snapshot: bytes) -> Any:
-    return loads(snapshot, {_STAND_IN: lambda: kind})
+# Pickling this function names the module that every release can find it in.
+restore = _restore
 
 
 def _plain_state(value: Any, kind: type) -> object:
