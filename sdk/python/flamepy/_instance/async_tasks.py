@@ -1,75 +1,115 @@
-"""An instance's `async def` tasks, on one event loop that lasts as long as the session."""
+"""An instance's `async def` code, on one event loop that lasts as long as the session."""
+
+from __future__ import annotations
 
 import asyncio
 import functools
-import signal
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
-from flamepy._instance.loop import INTERRUPT, LEAVE, TASK, Handler, Instance, TaskInterrupted, as_output
+from flamepy import _native
+from flamepy._instance import TaskInterrupted
+from flamepy._instance.handler import CancelHook, as_output
+from flamepy._instance.interrupts import Interrupts, signal_main_thread
+from flamepy._instance.jobs import GRACE_PERIOD, GracefulJob, Job
+from flamepy._instance.protocol import INTERRUPT, LEAVE, TASK
 
-_Job = asyncio.Task[bytes | BaseException | None]
+# Runs a task's synchronous part, and gives the coroutine that is left, if any.
+Start = Callable[[int, bytes | None], Coroutine[Any, Any, Any] | None]
+# Reports a task's failure.
+Fail = Callable[[int, BaseException], None]
 
-
-class _CoroutineInterrupted(TaskInterrupted, asyncio.CancelledError):
-    """It is chance whether a cancellation finds a coroutine at an await, so both cases look alike."""
+# Seconds that background work has to end, once it is cancelled.
+_BACKGROUND_PATIENCE = 1
 
 
 class AsyncTasks:
-    def __init__(self, instance: Instance) -> None:
-        self.loop = asyncio.new_event_loop()
-        asyncio.set_event_loop(self.loop)
-        # Tasks that the worker asked to stop, until the loop has got round to it.
-        self.asked: set[int] = set()
-        self._instance = instance
-        self._jobs: set[_Job] = set()
-        # A task leaves this when it is interrupted, so that its clean-up is left in peace.
-        self._interruptible: dict[int, tuple[Coroutine[Any, Any, Any], _Job]] = {}
+    """A `loop` that is handed in belongs to the service: it runs between any two tasks, and stays open."""
+
+    def __init__(
+        self,
+        native: _native.Instance,
+        interrupts: Interrupts,
+        fail: Fail,
+        cancel_hook: CancelHook | None,
+        loop: asyncio.AbstractEventLoop | None,
+    ) -> None:
+        self._native = native
+        self._interrupts = interrupts
+        self._fail = fail
+        self._cancel_hook = cancel_hook
+        self._is_own_loop = loop is None
+        if loop is None:
+            loop = asyncio.new_event_loop()
+            asyncio.set_event_loop(loop)
+        self._loop = loop
+        self._unreported: set[Job] = set()
 
     def run(self, task: int, coroutine: Coroutine[Any, Any, Any]) -> None:
-        """Runs one task to its end."""
+        """Runs one task to its end, and reports its outcome."""
         job = self._spawn(task, coroutine)
-        job.add_done_callback(lambda _: self.loop.stop())
-        while job in self._jobs:
-            self.loop.run_forever()
+        job.future.add_done_callback(lambda _: self._loop.stop())
+        while job in self._unreported:
+            self._loop.run_forever()
+
+    def complete(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
+        """What the coroutine comes to. If a task's synchronous code asks, the task is a job meanwhile."""
+        interrupts = self._interrupts
+        task = interrupts.running
+        interrupts.running = 0
+        job = self._new_job(task, coroutine)
+        try:
+            value, error = self._loop.run_until_complete(job.future)
+        finally:
+            is_interruptible = interrupts.jobs.pop(task, None) is not None
+        if job.cancelling:
+            self._loop.run_until_complete(job.cancelling)
+        if is_interruptible:
+            interrupts.running = task
+            # The request crossed with the coroutine's end. The task may well be about to end too.
+            if self._native.interrupted() == task:
+                interrupts.signal_later(GRACE_PERIOD, [task])
+        if error is not None:
+            raise error
+        return value
 
     def next_request(self) -> tuple[int, int, Any]:
         """Runs the loop while it waits, so that what tasks left in the background goes on between them."""
-        native = self._instance.native
-        while (request := native.try_next()) is None:
-            self._run_until_readable(native.fileno())
-            native.wait()
+        if not self._is_own_loop:
+            self._run_what_is_ready()
+        while (request := self._native.try_next()) is None:
+            self._run_until_readable(self._native.fileno())
+            self._native.wait()
         return request
 
-    def serve(self, handler: Handler) -> None:
+    def serve_concurrently(self, start: Start) -> None:
         """Runs tasks side by side, until the worker says to leave."""
-        leaving = self.loop.create_future()
-        threading.Thread(
-            target=self._read, args=(handler, leaving), name="flame-requests", daemon=True
-        ).start()
-        self.loop.run_until_complete(leaving)
-        for task in list(self._interruptible):
-            self.interrupt(task)
-        if self._jobs:
-            self.loop.run_until_complete(asyncio.wait(self._jobs))
-
-    def interrupt(self, task: int) -> None:
-        """Cancels a task that awaits. From a signal handler, it raises in one that is blocking the loop."""
-        if entry := self._interruptible.pop(task, None):
-            coroutine, job = entry
-            if getattr(coroutine, "cr_running", False):
-                raise _CoroutineInterrupted
-            self.loop.call_soon_threadsafe(job.cancel)
+        leaving = self._loop.create_future()
+        reader = threading.Thread(
+            target=self._read, args=(start, leaving), name="flame-requests", daemon=True
+        )
+        reader.start()
+        self._loop.run_until_complete(leaving)
+        for task in list(self._interrupts.jobs):
+            self._interrupts.interrupt_job(task)
+        if self._unreported:
+            self._loop.run_until_complete(asyncio.wait([job.future for job in self._unreported]))
 
     def close(self) -> None:
         """Ends what the service left running in the background."""
-        if leftovers := asyncio.all_tasks(self.loop):
+        if leftovers := asyncio.all_tasks(self._loop):
             for leftover in leftovers:
                 leftover.cancel()
-            self.loop.run_until_complete(asyncio.wait(leftovers, timeout=1))
-        self.loop.run_until_complete(self.loop.shutdown_asyncgens())
-        self.loop.close()
+            self._loop.run_until_complete(asyncio.wait(leftovers, timeout=_BACKGROUND_PATIENCE))
+        if self._is_own_loop:
+            self._loop.run_until_complete(self._loop.shutdown_asyncgens())
+            self._loop.close()
+
+    def _run_what_is_ready(self) -> None:
+        # A loop that is told to stop beforehand makes one pass.
+        self._loop.stop()
+        self._loop.run_forever()
 
     def _run_until_readable(self, descriptor: int) -> None:
         is_readable = False
@@ -77,63 +117,72 @@ class AsyncTasks:
         def stop() -> None:
             nonlocal is_readable
             is_readable = True
-            self.loop.stop()
+            self._loop.stop()
 
-        self.loop.add_reader(descriptor, stop)
+        self._loop.add_reader(descriptor, stop)
         try:
             while not is_readable:
-                self.loop.run_forever()
+                self._loop.run_forever()
         finally:
-            self.loop.remove_reader(descriptor)
+            self._loop.remove_reader(descriptor)
 
-    def _read(self, handler: Handler, leaving: asyncio.Future[None]) -> None:
+    def _read(self, start: Start, leaving: asyncio.Future[None]) -> None:
         while True:
-            kind, task, data = self._instance.native.next()
+            kind, task, data = self._native.next()
             if kind == TASK:
-                self.loop.call_soon_threadsafe(self._start, handler, task, data)
+                self._loop.call_soon_threadsafe(self._start, start, task, data)
             elif kind == INTERRUPT:
-                # The worker's own signal names only the last of several tasks that it stops at once.
-                self.asked.add(task)
-                self.loop.call_soon_threadsafe(self._stop, task)
-                signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGURG)
+                self._interrupts.requested.add(task)
+                self._loop.call_soon_threadsafe(self._stop, task)
+                # In case the task is blocking the loop.
+                signal_main_thread()
             elif kind == LEAVE:
-                self.loop.call_soon_threadsafe(leaving.set_result, None)
+                self._loop.call_soon_threadsafe(leaving.set_result, None)
                 return
 
-    def _start(self, handler: Handler, task: int, data: bytes | None) -> None:
-        if task in self.asked:
-            self._instance.fail(task, TaskInterrupted())
-        elif coroutine := self._instance.start(handler, task, data):
+    def _start(self, start: Start, task: int, data: bytes | None) -> None:
+        if task in self._interrupts.requested:
+            self._fail(task, TaskInterrupted())
+        elif coroutine := start(task, data):
             self._spawn(task, coroutine)
 
     def _stop(self, task: int) -> None:
-        self.asked.discard(task)
-        self.interrupt(task)
+        self._interrupts.requested.discard(task)
+        self._interrupts.interrupt_job(task)
 
-    def _spawn(self, task: int, coroutine: Coroutine[Any, Any, Any]) -> _Job:
-        job = self.loop.create_task(_outcome_of(coroutine))
-        job.add_done_callback(functools.partial(self._report, task, coroutine))
-        self._jobs.add(job)
-        self._interruptible[task] = coroutine, job
-        if self._instance.native.interrupted() == task:
-            self.interrupt(task)
+    def _new_job(self, task: int, coroutine: Coroutine[Any, Any, Any]) -> Job:
+        """With task 0, as for entering and leaving, nothing can interrupt it."""
+        if self._cancel_hook:
+            job: Job = GracefulJob(self._loop, task, coroutine, self._interrupts, self._cancel_hook)
+        else:
+            job = Job(self._loop, task, coroutine)
+        if task:
+            self._interrupts.jobs[task] = job
+            if self._native.interrupted() == task:
+                self._interrupts.interrupt_job(task)
         return job
 
-    def _report(self, task: int, coroutine: Coroutine[Any, Any, Any], job: _Job) -> None:
-        self._interruptible.pop(task, None)
-        self._jobs.discard(job)
+    def _spawn(self, task: int, coroutine: Coroutine[Any, Any, Any]) -> Job:
+        job = self._new_job(task, coroutine)
+        job.future.add_done_callback(functools.partial(self._report, job))
+        self._unreported.add(job)
+        return job
+
+    def _report(self, job: Job, _: object) -> None:
+        self._interrupts.jobs.pop(job.task, None)
+        self._unreported.discard(job)
         # A job that is cancelled before its first step never awaits the coroutine.
-        coroutine.close()
-        outcome = TaskInterrupted() if job.cancelled() else job.result()
-        if isinstance(outcome, BaseException):
-            self._instance.fail(task, outcome)
+        job.coroutine.close()
+        if job.future.cancelled():
+            self._fail(job.task, TaskInterrupted())
+            return
+        value, error = job.future.result()
+        if error is not None:
+            self._fail(job.task, error)
+            return
+        try:
+            output = as_output(value)
+        except Exception as bad_output:
+            self._fail(job.task, bad_output)
         else:
-            self._instance.native.finish(task, outcome)
-
-
-async def _outcome_of(coroutine: Coroutine[Any, Any, Any]) -> bytes | BaseException | None:
-    """Even `SystemExit` fails only the task, where asyncio would let it end the loop."""
-    try:
-        return as_output(await coroutine)
-    except BaseException as error:
-        return error
+            self._native.finish(job.task, output)

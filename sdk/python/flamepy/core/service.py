@@ -9,11 +9,13 @@ from typing import Any
 
 from flamepy import _native
 from flamepy._failures import attempting, message_of
-from flamepy._instance import loop as _instance
+from flamepy._instance import protocol
+from flamepy._instance.handler import Handler, as_output
+from flamepy._instance.loop import Instance
 from flamepy.core._conversions import affinity_keys
 from flamepy.core.types import FlameError, FlameErrorCode
 
-FLAME_INSTANCE_ENDPOINT = _instance.GRPC_SOCKET
+FLAME_INSTANCE_ENDPOINT = protocol.GRPC_SOCKET
 
 _STOP_GRACE_SECONDS = 5
 
@@ -85,15 +87,15 @@ class FlameService:
 def run(service: FlameService) -> None:
     """Serves the session that this process was started for, and blocks until it is over."""
     global _worker
-    if os.environ.get(_instance.NATIVE_SOCKET):
-        instance = _instance.Instance()
+    if os.environ.get(protocol.NATIVE_SOCKET):
+        instance = Instance()
         _worker = instance.native
         instance.serve(_NativeHandler(service))
     else:
         FlameInstanceServer(service).start()
 
 
-class _NativeHandler:
+class _NativeHandler(Handler):
     def __init__(self, service: FlameService) -> None:
         self._service = service
         self._session_id = ""
@@ -151,7 +153,7 @@ class FlameInstanceServicer:
 
         try:
             task = TaskContext(request.task_id, request.session_id, _optional(request, "input"))
-            output = _instance.as_output(_completed(self._service.on_task_invoke(task)))
+            output = as_output(_completed(self._service.on_task_invoke(task)))
         except Exception as error:
             return shim_pb2.TaskResult(return_code=-1, message=message_of(error))
         return shim_pb2.TaskResult(return_code=0, output=output)
@@ -175,14 +177,14 @@ class FlameInstanceServer:
 
     def start(self) -> None:
         """Blocks until `stop`."""
-        _instance.check_not_taken()
+        protocol.check_not_taken()
         try:
             self._listen()
         except (LookupError, RuntimeError) as error:
             raise FlameError(
                 FlameErrorCode.INTERNAL, f"Failed to start gRPC instance server: {error}"
             ) from None
-        _instance.mark_taken()
+        protocol.mark_taken()
         self._server.wait_for_termination()
 
     def stop(self) -> None:

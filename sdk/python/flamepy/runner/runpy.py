@@ -7,7 +7,8 @@ import logging
 import os
 
 from flamepy import _native
-from flamepy._instance import loop as _instance
+from flamepy._instance.loop import Instance
+from flamepy._instance.protocol import NATIVE_SOCKET
 from flamepy._pickling import arrivals  # noqa: F401 - nearly every session needs it
 from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import dumps
@@ -17,7 +18,7 @@ from flamepy.runner._shared import interpreter as _interpreter
 from flamepy.runner._shared.encoding import decode_call, encode_plain_call
 from flamepy.runner._shared.store import Store
 from flamepy.runner._shared.workspace import Workspace
-from flamepy.runner._task.handler import Host, Output
+from flamepy.runner._task.handler import Output, RunnerHandler
 from flamepy.runner._task.state import CarriedState
 from flamepy.runner.types import RunnerContext
 
@@ -26,21 +27,21 @@ class FlameRunpyService(FlameService):
     """The same service, for programs that run or extend it themselves."""
 
     def on_session_enter(self, context: SessionContext) -> object:
-        self._host = Host()
+        self._handler = RunnerHandler()
         session = {
             "application": context.application.name,
             "session_id": context.session_id,
             "common_data": context.common_data(),
             "concurrency": 1,
         }
-        self._host.enter(session)
+        self._handler.enter(session)
         return True
 
     def on_task_invoke(self, context: TaskContext) -> Output:
-        return self._host.invoke(int(context.task_id) if context.task_id.isdecimal() else 0, context.input)
+        return self._handler.invoke(int(context.task_id) if context.task_id.isdecimal() else 0, context.input)
 
     def on_session_leave(self) -> object:
-        self._host.leave()
+        self._handler.leave()
         return True
 
 
@@ -60,21 +61,18 @@ def rehearse() -> None:
     CarriedState(Store(), ref, context, workspace, {"session_id": "", "concurrency": 1}, print)
     _native.process_settings()
     _interpreter.of_this_process(with_files=False)
-    Host()._call(abs, decode_call(encode_plain_call((None, (1,), None))))
+    RunnerHandler()._call(abs, decode_call(encode_plain_call((None, (1,), None))))
     importlib.util.find_spec("flamepy_rehearsal")
 
 
 def main() -> None:
     level = logging.getLevelName(os.environ.get("FLAME_LOG", "info").upper())
     logging.getLogger("flamepy").setLevel(level if isinstance(level, int) else logging.INFO)
-    if not os.environ.get(_instance.NATIVE_SOCKET):
+    if not os.environ.get(NATIVE_SOCKET):
         run(FlameRunpyService())
         return
-    instance = _instance.Instance()
-    host = Host(instance)
-    instance.on_interrupt = host.undo
-    instance.on_failure = host.describe_failure
-    instance.serve(host)
+    instance = Instance()
+    instance.serve(RunnerHandler(instance))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from flamepy._failures import traceback_of
-from flamepy._instance.loop import as_output
+from flamepy._instance.handler import as_output
 from flamepy._native import MAX_PAYLOAD
 from flamepy.core.service import FlameService, TaskContext
 

@@ -1,18 +1,15 @@
 """The service behind deployed apps. The worker calls `preload` in a template, and `main` in each fork."""
 
-import json
+import asyncio
 import os
 import sys
 import tempfile
-from collections.abc import Callable
-from typing import Any
 
+from flamepy._instance.loop import Instance
 from flamepy._instance.shipped import copy_shipped_files
 from flamepy.lease.host import libraries
-from flamepy.lease.host.functions import describe_functions
+from flamepy.lease.host.handler import AppHandler
 from flamepy.lease.host.loading import load_app_class
-from flamepy.lease.host.loop import Loop
-from flamepy.lease.host.running import RunningApp
 
 
 def preload() -> None:
@@ -28,19 +25,15 @@ def main() -> None:
     sys.path[:] = [entry for entry in sys.path if entry != os.getcwd()]
     # By default, inferencesh keeps downloads where every session would see them.
     os.environ.setdefault("FILE_CACHE_DIR", os.path.join(tempfile.gettempdir(), "downloads"))
-    loop = Loop()
+    # The app's top-level code may already bind connections to the loop that will run its calls.
+    event_loop = asyncio.new_event_loop()
+    asyncio.set_event_loop(event_loop)
     # This process may have been started ahead of its session, which then need not wait for the import.
     loaded = _load_or_fail(os.environ["FLAME_APP_DIR"])
 
-    def enter(session: dict[str, Any]) -> RunningApp | _Description:
-        settings = json.loads(session["common_data"] or "{}")
-        if isinstance(loaded, BaseException):
-            raise loaded
-        if settings.get("describe"):
-            return _Description(loaded)
-        return RunningApp(loaded, session["session_id"], settings, loop)
-
-    loop.serve(enter)
+    # Connecting waits for a session, so it comes after all that can be done ahead of one.
+    instance = Instance(event_loop)
+    instance.serve(AppHandler(instance, loaded))
 
 
 def _load_or_fail(directory: str) -> type | BaseException:
@@ -52,16 +45,3 @@ def _load_or_fail(directory: str) -> type | BaseException:
         return error
     libraries.build_common_models(app_class)
     return app_class
-
-
-class _Description:
-    """Answers `flame app deploy`, without making an App."""
-
-    def __init__(self, app_class: type) -> None:
-        self._answer = json.dumps(describe_functions(app_class)).encode()
-
-    def call(self, task: int, data: bytes) -> bytes:
-        return self._answer
-
-    def hook(self, name: str) -> Callable[[], object] | None:
-        return None

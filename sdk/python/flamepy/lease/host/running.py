@@ -3,17 +3,17 @@
 import contextlib
 import inspect
 import json
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from flamepy._instance.loop import Instance
 from flamepy.lease._files.incoming import Intake
 from flamepy.lease.host import outputs
 from flamepy.lease.host.functions import Function, Method, find_function
 from flamepy.lease.host.libraries import metadata_class
 from flamepy.lease.host.loading import build_app
-from flamepy.lease.host.loop import Loop
 
 _NULL = b"null"
 
@@ -21,10 +21,12 @@ _NULL = b"null"
 class RunningApp:
     """`settings` is the session's common data, and a task's data is `Call`, as the gateway writes them."""
 
-    def __init__(self, app_class: type, session_id: str, settings: dict[str, Any], loop: Loop) -> None:
+    def __init__(
+        self, app_class: type, session_id: str, settings: dict[str, Any], instance: Instance
+    ) -> None:
         self._session_id = session_id
         self._settings = settings
-        self._loop = loop
+        self._instance = instance
         self._allow_private = bool(settings.get("allow_private_files"))
         self._functions: dict[str, Function] = {}
         self._app = build_app(app_class)
@@ -32,7 +34,7 @@ class RunningApp:
             values = settings.get("setup") or {}
             if model := setup.input_model():
                 values = Intake(self._allow_private).validate(model, values)
-            loop.complete(setup.call(self._app, values, lambda: self._metadata(None)))
+            self._complete(setup.call(self._app, values, lambda: self._metadata(None)))
 
     def call(self, task: int, data: bytes) -> bytes:
         call = json.loads(data)
@@ -51,10 +53,18 @@ class RunningApp:
             if not self._session_id.startswith("sess_"):
                 intake.discard()
 
-    def hook(self, name: str) -> Callable[[], object] | None:
-        if method := Method.find(type(self._app), name):
-            return lambda: method.call(self._app, None, lambda: self._metadata(None))
-        return None
+    def call_hook(self, name: str) -> object:
+        """Calls `on_cancel` or `unload`, if the app has it. The result may be awaitable."""
+        method = Method.find(type(self._app), name)
+        if method is None:
+            return None
+        return method.call(self._app, None, lambda: self._metadata(None))
+
+    def _complete(self, result: object) -> Any:
+        """The result itself or, if it is awaitable, what it comes to."""
+        if inspect.isawaitable(result) and not isinstance(result, Coroutine):
+            result = _awaited(result)
+        return self._instance.complete(result)
 
     def _function(self, name: str) -> Function:
         """Found on first use, which keeps the start of a session short."""
@@ -71,14 +81,15 @@ class RunningApp:
             return outputs.encode(model, origin)
 
         def publish(output: object) -> bytes:
-            self._loop.partial(task, encoded := encode(output))
+            encoded = encode(output)
+            self._instance.partial(task, encoded)
             return encoded
 
         task_id = f"task_{self._session_id}_{task}"
-        result = self._loop.complete(function.method.call(self._app, value, lambda: self._metadata(task_id)))
+        result = self._complete(function.method.call(self._app, value, lambda: self._metadata(task_id)))
         last = _NULL
         if inspect.isasyncgen(result):
-            last = self._loop.complete(_publish_all(result, publish))
+            last = self._complete(_publish_all(result, publish))
         elif inspect.isgenerator(result):
             with contextlib.closing(result):
                 for output in result:
@@ -95,6 +106,10 @@ class RunningApp:
             worker_id=self._session_id.replace("sess_", "work_", 1),
             task_id=task_id,
         )
+
+
+async def _awaited(awaitable: Awaitable[object]) -> object:
+    return await awaitable
 
 
 async def _publish_all(outputs: AsyncGenerator[object, Any], publish: Callable[[object], bytes]) -> bytes:

@@ -1,1 +1,1 @@
-"""The task's half of a Runner: in an instance, it loads the service's object, calls it and keeps its state."""
+"""The task's half of a Runner: an instance loads the service's object, calls it and keeps its state."""

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 
+from flamepy._instance.handler import Handler
 from flamepy._instance.loop import Instance
 from flamepy._pickling import scripts
 from flamepy._pickling.reader import loads
@@ -45,7 +46,7 @@ _LOOP_IN_A_LOOP = ("from a running event loop", "loop is already running", "anot
 Output = bytes | Coroutine[Any, Any, bytes]
 
 
-class Host:
+class RunnerHandler(Handler):
     """Without an `instance`, as in a program that serves for itself, it has no event loop and no streams."""
 
     def __init__(self, instance: Instance | None = None) -> None:
@@ -92,16 +93,19 @@ class Host:
         try:
             return self._answer(task, self._call(target, call), is_compact)
         except BaseException:
-            self.undo(task)
+            self._undo(task)
             raise
 
-    def undo(self, task: int) -> None:
+    def on_interrupt(self, task: int) -> None:
+        self._undo(task)
+
+    def _undo(self, task: int) -> None:
         """The task does not count as having succeeded, whatever it answered."""
         if self._state:
             self._state.undo(task)
         self._is_news_due = bool(self._news)
 
-    def describe_failure(self, task: int, error: BaseException) -> dict[str, object]:
+    def on_failure(self, task: int, error: BaseException) -> dict[str, object]:
         details: dict[str, object] = {"note": self._news} if self._is_news_due else {}
         if isinstance(error, Exception) and (pickled := pickle_error(error)):
             details["exception"] = pickled.hex()
@@ -187,7 +191,7 @@ class Host:
                 pending = self._collect_async(task, pending)
             return self._output(task, await pending, is_compact)
         except BaseException:
-            self.undo(task)
+            self._undo(task)
             raise
 
     def _output(self, task: int, result: Any, is_compact: bool) -> bytes:
