@@ -4,8 +4,8 @@ import pickle
 
 import pytest
 from flamepy import FlameError
-from flamepy.runner._shared import encoding as _encoding
-from flamepy.runner._task import snapshots as _snapshots
+from flamepy.runner._shared import encoding
+from flamepy.runner._task import snapshots
 
 # The outputs of a call that returned 7: with a plain state, and with one that took cloudpickle.
 FIRST_RELEASE = [
@@ -61,7 +61,7 @@ def test_a_failed_call_goes_back_to_the_whole_object(runner, kind):
 
 @pytest.mark.parametrize("stored", FIRST_RELEASE, ids=["plain", "other"])
 def test_an_output_that_the_first_release_recorded_gives_its_state(stored):
-    output, attachment = _encoding.detach(bytes.fromhex(stored))
-    snapshot, note = _encoding.split_note(attachment)
-    restored = _snapshots.restore(Plain, snapshot)
+    output, attachment = encoding.detach(bytes.fromhex(stored))
+    snapshot, note = encoding.split_note(attachment)
+    restored = snapshots.restore(Plain, snapshot)
     assert (pickle.loads(output), note, type(restored), restored.count) == (7, {}, Plain, 7)

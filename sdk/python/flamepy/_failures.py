@@ -9,9 +9,9 @@ import traceback
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from flamepy._errors import FlameError, FlameErrorCode
 from flamepy._native import NativeError
 from flamepy._task_errors import builtin_names, naming_its_type, typed
-from flamepy.core.types import FlameError, FlameErrorCode
 
 # The engine's code, the message, and the details that `describe` made, if any.
 Failure = tuple[str, str, bytes | None]

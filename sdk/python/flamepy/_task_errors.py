@@ -10,7 +10,7 @@ from types import MemberDescriptorType
 from typing import Any
 from weakref import WeakValueDictionary
 
-from flamepy.core.types import FlameError
+from flamepy._errors import FlameError
 
 # Bytes. A larger exception travels as its type alone.
 _LARGEST_PICKLE = 1 << 20

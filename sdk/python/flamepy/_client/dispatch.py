@@ -5,7 +5,6 @@ future is settled. If one blocks, a new thread takes over the dispatching and th
 """
 
 import itertools
-import logging
 import os
 import threading
 import time
@@ -15,13 +14,12 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from flamepy import _native
+from flamepy._log import log
 
 # Seconds for which callbacks may hold up results.
 CALLBACK_PATIENCE = 0.01
 
 RESULTS, YIELDED, PRINTED = range(3)
-
-log = logging.getLogger("flamepy")
 
 
 class Listener(Protocol):

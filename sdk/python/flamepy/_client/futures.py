@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 
 from flamepy._client.dispatch import before_blocking, call_outside_dispatch
 from flamepy._client.lanes import Lane
+from flamepy._errors import FlameError, FlameErrorCode
 from flamepy._failures import Outcome, task_error
-from flamepy.core.types import FlameError, FlameErrorCode
 
 T = TypeVar("T")
 # A claim can add 7 ms to a wait.

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from flamepy import _native
-from flamepy.core.types import FlameError, FlameErrorCode
+from flamepy._errors import invalid_argument
 
 # A change in any of these makes the process somebody else, or the client of another cluster.
 _VARIABLES = (
@@ -50,7 +50,7 @@ _acting: ContextVar[Identity | None] = ContextVar("flame_identity", default=None
 _of_environment: Identity | None = None
 
 
-def current() -> Identity:
+def current_identity() -> Identity:
     global _of_environment
     if acting := _acting.get():
         return acting
@@ -60,28 +60,20 @@ def current() -> Identity:
     return identity
 
 
-def reread() -> None:
-    """Makes `current` read flame.yaml again, which may have been mended."""
+def reread_configuration() -> None:
+    """Makes `current_identity` read flame.yaml again, which may have been mended."""
     global _of_environment
     if not _acting.get():
         _of_environment = None
 
 
-def checked_key(api_key: str | None) -> str | None:
+def checked_api_key(api_key: str | None) -> str | None:
     """An empty key must not pass for none, which would run the work as this process's own."""
     if api_key is None:
         return None
     if not isinstance(api_key, str) or not api_key.strip():
-        raise FlameError(FlameErrorCode.INVALID_ARGUMENT, "api_key must be a string that is not empty")
+        raise invalid_argument("api_key must be a string that is not empty")
     return api_key.strip()
-
-
-@contextlib.contextmanager
-def reading_configuration() -> Iterator[None]:
-    try:
-        yield
-    except _native.NativeError as error:
-        raise FlameError(FlameErrorCode.INVALID_CONFIG, error.args[1], error.args[0]) from None
 
 
 def _variables() -> list[str | None]:

@@ -4,23 +4,41 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 from flamepy import _native
-from flamepy._client.dispatch import log
 from flamepy._client.futures import TaskFuture
+from flamepy._errors import FlameError
 from flamepy._failures import attempting, task_error
-from flamepy.core import _conversions as _records
-from flamepy.core.types import FlameError, TaskInformer
+from flamepy._log import log
+
+
+class Informer(Protocol):
+    def on_update(self, task: Any) -> None: ...
+
+    def on_error(self, error: FlameError) -> None: ...
 
 
 class InformedFuture(TaskFuture[bytes | None]):
-    """The informer hears of the task's end before the future is settled."""
+    """The informer hears of the task's end before the future is done.
 
-    def __init__(self, client: _native.Client, session_id: str, task_id: int, informer: TaskInformer) -> None:
+    `as_task` turns the engine's description of a task into what the informer is given.
+    """
+
+    def __init__(
+        self,
+        client: _native.Client,
+        session_id: str,
+        task_id: int,
+        informer: Informer,
+        as_task: Callable[[dict[str, Any]], object],
+    ) -> None:
         super().__init__()
-        self._client, self._session_id, self._task_id = client, session_id, task_id
+        self._client = client
+        self._session_id = session_id
+        self._task_id = task_id
         self._informer = informer
+        self._as_task = as_task
         _unfinished.add(self)
         threading.Thread(target=self._follow, name="flame-informer", daemon=True).start()
 
@@ -40,7 +58,7 @@ class InformedFuture(TaskFuture[bytes | None]):
         with attempting("watch task"):
             updates = self._client.watch_task(self._session_id, self._task_id)
             while update := updates.next():
-                _tell(self._informer.on_update, _records.task(self._session_id, update))
+                _tell(self._informer.on_update, self._as_task(update))
                 outcome = update["outcome"]
         if isinstance(outcome, tuple):
             raise task_error(outcome)

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from flamepy import _native
-from flamepy._client.dispatch import PRINTED, YIELDED, before_blocking, dispatcher, log
+from flamepy._client.dispatch import PRINTED, YIELDED, before_blocking, dispatcher
 from flamepy._failures import Outcome, call_error
+from flamepy._log import log
 
 # Takes an instance's id, whether the text is from stderr, and the text.
 LogHandler = Callable[[str, bool, str], object]

@@ -10,12 +10,13 @@ import weakref
 from concurrent import futures
 
 from flamepy import _native
-from flamepy._client import informed as _informed
-from flamepy._client.dispatch import before_blocking, finish_callbacks, log
+from flamepy._client import informed
+from flamepy._client.dispatch import before_blocking, finish_callbacks
 from flamepy._client.lanes import Lane
-from flamepy.core.types import FlameError, FlameErrorCode
+from flamepy._errors import FlameError, FlameErrorCode
+from flamepy._log import log
+from flamepy._paths import EXECUTABLE
 
-EXECUTABLE = os.path.join(os.path.dirname(os.path.dirname(__file__)), "bin", "flame")
 # Seconds for which a read, a close or an exiting process waits for earlier tasks to be accepted.
 FLUSH_PATIENCE = 5.0
 
@@ -71,7 +72,7 @@ class Link:
         for lane in lanes:
             lane.drain()
         if self._native:
-            futures.wait(_informed.unfinished(self._native))
+            futures.wait(informed.unfinished(self._native))
         for lane in lanes:
             lane.refuse("INVALID_STATE", "the connection is closed")
         self.is_closed, self._native = True, None

@@ -2,7 +2,7 @@
 
 import os
 
-from flamepy.core.types import FlameError, FlameErrorCode
+from flamepy._errors import FlameError, FlameErrorCode
 
 # The kinds of request that `_native.Instance.next` gives.
 TASK = 0

@@ -59,7 +59,7 @@ class Arrivals:
 
 
 def _make_function(code: Any, variables: dict[str, Any], name: str | None, *rest: Any) -> Any:
-    if script := scripts.hosted(variables.get(SCRIPT_MARK)):
+    if script := scripts.copy_of(variables.get(SCRIPT_MARK)):
         for key in variables.keys() - {SCRIPT_MARK}:
             if script.variables.get(key) is None:
                 script.variables[key] = variables[key]
@@ -115,7 +115,7 @@ def _fill_class(kind: type, state: tuple[dict[str, Any], dict[str, Any]]) -> Non
         for name, attributes in state[0].get(definitions.MEMBERS_MARK, {}).items():
             vars(getattr(kind, name)).update(attributes)
         definitions.complete(kind, state[0])
-    elif scripts.is_hosting() and (origin := definitions.origin_of(kind)):
+    elif scripts.is_keeping_copies() and (origin := definitions.origin_of(kind)):
         _tell_of_changes(kind, origin, state[0])
 
 

@@ -105,7 +105,7 @@ def make(definition_id: str, script_token: str | None, build: Callable[..., Any]
             if not isinstance(definition, type):
                 _register(definition_id, definition)
             _origins[definition] = Origin(script_token)
-            if scripts.is_hosting():
+            if scripts.is_keeping_copies():
                 _recent.append(definition)
         return definition
 
@@ -125,7 +125,7 @@ def complete(definition: Any, attributes: dict[str, Any]) -> None:
     if origin is None:
         return
     origin.attributes = {name: scripts.pristine(value) for name, value in attributes.items()}
-    script = scripts.hosted(origin.script_token)
+    script = scripts.copy_of(origin.script_token)
     if script and "." not in definition.__qualname__:
         script.define(definition.__qualname__, definition)
 

@@ -5,17 +5,19 @@ from __future__ import annotations
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from flamepy._pickling.scripts import Script
+from flamepy._pickling import scripts
+from flamepy._pickling.reader import loads
+from flamepy._pickling.scripts import Script
+from flamepy._pickling.writer import dumps_as_arrived
 
 # The instance's own program, which is still running.
 _replaced: list[ModuleType] = []
 
 
 def install(script: Script) -> None:
-    """The first script wins, and a program that is not flamepy's own keeps its place."""
+    """The first script wins, and a program that is not flamepy's own stays."""
     main = sys.modules["__main__"]
     if _replaced or not getattr(main.__spec__, "name", "").startswith("flamepy."):
         return
@@ -43,18 +45,15 @@ class _MainName(str):
         return name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from flamepy._pickling.writer import dumps_as_arrived
 
         return _install_in_child, (sys.path, self.script.token, dumps_as_arrived(self.script.as_arrived()))
 
 
 def _install_in_child(path: list[str], token: str, pickled: bytes) -> str:
-    from flamepy._pickling import scripts
-    from flamepy._pickling.reader import loads
 
     sys.path[:] = path
-    scripts.host_scripts()
-    if script := scripts.hosted(token):
+    scripts.keep_copies(install)
+    if script := scripts.copy_of(token):
         if not _replaced:
             _replace_main(script)
         for name, value in loads(pickled).items():

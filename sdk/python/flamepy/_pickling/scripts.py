@@ -6,6 +6,7 @@ import copy
 import os
 import sys
 from collections import OrderedDict, defaultdict, deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -93,17 +94,18 @@ def _share(offers: dict[str, Offer], one: str, other: str) -> bool:
 
 _by_token: dict[str, Script] = {}
 _by_variables: dict[int, Script] = {}
-_is_hosting = False
+# Set in a process that keeps copies of other processes' scripts. It is given each new copy of a `__main__`.
+_install_main: Callable[[Script], None] | None = None
 
 
-def host_scripts() -> None:
+def keep_copies(install_main: Callable[[Script], None]) -> None:
     """From now on, the functions that arrive from one script share its globals, as they did there."""
-    global _is_hosting
-    _is_hosting = True
+    global _install_main
+    _install_main = install_main
 
 
-def is_hosting() -> bool:
-    return _is_hosting
+def is_keeping_copies() -> bool:
+    return _install_main is not None
 
 
 def known(token: str | None) -> Script | None:
@@ -129,15 +131,13 @@ def owning(variables: dict[str, Any]) -> Script | None:
     return Script(f"{os.urandom(12).hex()}:{name}", module, is_own=True)
 
 
-def hosted(token: str | None) -> Script | None:
+def copy_of(token: str | None) -> Script | None:
     """This process's copy of another's script, or None where functions keep globals of their own."""
-    if token is None or not _is_hosting:
+    if token is None or _install_main is None:
         return None
     script = _by_token.get(token)
     if script is None:
         script = Script(token, ModuleType(token.partition(":")[2]), is_own=False)
         if script.module.__name__ == "__main__":
-            from flamepy._pickling.main_module import install
-
-            install(script)
+            _install_main(script)
     return None if script.is_own else script

@@ -43,6 +43,10 @@ def reduce_generator(generator: Any) -> Any:
     return NotImplemented
 
 
+def has_own_rule(kind: Any) -> bool:
+    return kind.__reduce__ is not object.__reduce__
+
+
 def reduce_by_own_rule(value: Any) -> Any:
     """A script's object may ask to be pickled as the name of a global, which another process lacks."""
     reduced = value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
@@ -53,7 +57,7 @@ def reduce_by_own_rule(value: Any) -> Any:
 
 
 def _named(script_token: str | None, name: str, kind: type, attributes: dict[str, Any]) -> Any:
-    script = scripts.hosted(script_token) or scripts.known(script_token)
+    script = scripts.copy_of(script_token) or scripts.known(script_token)
     if script and type(found := script.variables.get(name)) is kind:
         return found
     value: object = object.__new__(kind)

@@ -71,7 +71,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             if reduced is NotImplemented:
                 self.generators.append(value)
             return reduced
-        if kind.__module__ == "__main__" and kind.__reduce__ is not object.__reduce__:
+        if kind.__module__ == "__main__" and special.has_own_rule(kind):
             return NotImplemented if kind in self.dispatch_table else special.reduce_by_own_rule(value)
         return NotImplemented
 

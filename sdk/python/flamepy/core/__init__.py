@@ -140,7 +140,7 @@ __all__ = [
     "upload_object",
 ]
 
-# `client` imports private modules that import `types`, so loading it here would make a cycle of them.
+# Each is imported on first use, so that a client does not pay for the service, nor a service for the client.
 if not TYPE_CHECKING:
     _HOMES = {
         "flamepy.core.client": [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import threading
 import time
@@ -11,14 +12,14 @@ from datetime import datetime
 from typing import Any, ClassVar
 
 from flamepy import _native
-from flamepy._client import identity as _identity
 from flamepy._client.futures import TaskFuture
-from flamepy._client.identity import Identity
+from flamepy._client.identity import Identity, checked_api_key, current_identity, reread_configuration
 from flamepy._client.informed import InformedFuture
 from flamepy._client.lanes import Lane
 from flamepy._client.link import Link
+from flamepy._errors import reading_configuration
 from flamepy._failures import attempting, call_error
-from flamepy.core import _conversions as _records
+from flamepy.core import _conversions
 from flamepy.core._conversions import Affinity, affinity_keys
 from flamepy.core.types import (
     Application,
@@ -62,8 +63,8 @@ class Connection:
         _of: Identity | None = None,
     ) -> None:
         """Without an address: the configured cluster, else the local one. Without a key: FLAME_API_KEY."""
-        with _identity.reading_configuration():
-            self._identity = _of or Identity(_identity.checked_key(api_key))
+        with reading_configuration():
+            self._identity = _of or Identity(checked_api_key(api_key))
         self._link = Link(self._identity.settings, addr, tls_config.ca_file if tls_config else None)
         endpoint = self._client.endpoint()
         self.addr = addr or endpoint
@@ -86,7 +87,7 @@ class Connection:
 
     def register_application(self, name: str, app_attrs: ApplicationAttributes | Mapping[str, Any]) -> None:
         with attempting("register application"):
-            self._client.register_application(name, _records.application_spec(app_attrs), False)
+            self._client.register_application(name, _conversions.application_spec(app_attrs), False)
 
     def unregister_application(self, name: str) -> None:
         with attempting("unregister application"):
@@ -94,7 +95,7 @@ class Connection:
 
     def get_application(self, name: str) -> Application | None:
         try:
-            return _records.application(self._client.application(name))
+            return _conversions.application(self._client.application(name))
         except _native.NativeError as error:
             if error.args[0] == "NOT_FOUND":
                 return None
@@ -102,7 +103,7 @@ class Connection:
 
     def list_applications(self) -> list[Application]:
         with attempting("list applications"):
-            return [_records.application(record) for record in self._client.applications()]
+            return [_conversions.application(record) for record in self._client.applications()]
 
     def list_executors(self) -> list[Any]:
         """The instances, as `flamepy.proto.types_pb2.Executor` messages."""
@@ -119,13 +120,13 @@ class Connection:
             return [node(record) for record in self._client.nodes()]
 
     def create_session(self, attrs: SessionAttributes) -> Session:
-        session_id, spec = attrs.id or short_name(attrs.application), _records.session_spec(attrs)
+        session_id, spec = attrs.id or short_name(attrs.application), _conversions.session_spec(attrs)
         with attempting("create session"):
             return self._session(self._client.create_session(session_id, spec, attrs.common_data))
 
     def open_session(self, session_id: SessionID, spec: SessionAttributes | None = None) -> Session:
         """Joins an open session. With a spec, it creates a missing one and checks an existing one."""
-        wanted, common_data = (_records.session_spec(spec), spec.common_data) if spec else (None, None)
+        wanted, common_data = (_conversions.session_spec(spec), spec.common_data) if spec else (None, None)
         with attempting("open session", _OPEN_CODES):
             return self._session(self._link.flushed(session_id).open_session(session_id, wanted, common_data))
 
@@ -142,8 +143,8 @@ class Connection:
         with attempting("close session"):
             return self._session(self._link.flushed(session_id).close_session(session_id, force))
 
-    def _session(self, record: _records.Record) -> Session:
-        session = Session(self, **_records.session_fields(record))
+    def _session(self, record: _conversions.Record) -> Session:
+        session = Session(self, **_conversions.session_fields(record))
         session._known_lane = lane = self._link.lane(record["key"], session.id)
         if session.state == SessionState.CLOSED:
             lane.refuse("SESSION_CLOSED", "Cannot create task in closed session")
@@ -157,20 +158,20 @@ class ConnectionInstance:
 
     @classmethod
     def instance(cls) -> Connection:
-        with cls._lock, _identity.reading_configuration():
-            connection: Connection | None = _identity.current().connection
+        with cls._lock, reading_configuration():
+            connection: Connection | None = current_identity().connection
             if connection is None or connection._link.is_closed:
-                _identity.reread()
-                identity = _identity.current()
+                reread_configuration()
+                identity = current_identity()
                 connection = identity.connection = Connection(_of=identity)
             return connection
 
 
 def _identity_for(api_key: str | None) -> Identity:
     """That of the key, else the environment's as it is now."""
-    if (key := _identity.checked_key(api_key)) is None:
+    if (key := checked_api_key(api_key)) is None:
         return ConnectionInstance.instance()._identity
-    with _identity.reading_configuration():
+    with reading_configuration():
         return Identity(key)
 
 
@@ -243,7 +244,8 @@ class Session:
         """
         if informer is not None:
             task_id = int(self.create_task(input_data, affinity=affinity).id)
-            return InformedFuture(self.connection._client, self.id, task_id, informer)
+            as_task = functools.partial(_conversions.task, self.id)
+            return InformedFuture(self.connection._client, self.id, task_id, informer, as_task)
         if not isinstance(input_data, bytes):
             raise _not_bytes()
         future: TaskFuture[bytes | None] = TaskFuture()
@@ -264,11 +266,11 @@ class Session:
             raise _not_bytes()
         keys = [] if affinity is None else affinity_keys(affinity)
         with attempting("create task"):
-            return _records.task(self.id, self._flushed().create_task(self.id, input_data, keys))
+            return _conversions.task(self.id, self._flushed().create_task(self.id, input_data, keys))
 
     def get_task(self, task_id: TaskID) -> Task:
         with attempting("get task"):
-            return _records.task(self.id, self._flushed().task(self.id, _task_number(task_id)))
+            return _conversions.task(self.id, self._flushed().task(self.id, _task_number(task_id)))
 
     def list_tasks(self) -> TaskIterator:
         return TaskIterator(self)
@@ -325,7 +327,7 @@ class TaskIterator:
             record = self._stream.next()
         if record is None:
             raise StopIteration
-        return _records.task(self._session.id, record)
+        return _conversions.task(self._session.id, record)
 
 
 class TaskWatcher:
@@ -353,7 +355,7 @@ class TaskWatcher:
             raise TimeoutError(f"watch_task timed out after {self._timeout} seconds") from None
         if record is None:
             raise StopIteration
-        task = _records.task(self._session.id, record)
+        task = _conversions.task(self._session.id, record)
         self._has_ended = task.is_completed()
         return task
 

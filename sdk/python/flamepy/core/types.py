@@ -1,4 +1,4 @@
-"""The records, errors and configuration that the whole package shares."""
+"""The values, errors and configuration of the core API."""
 
 from __future__ import annotations
 
@@ -7,9 +7,14 @@ import re
 from dataclasses import KW_ONLY, dataclass, field
 from datetime import datetime
 from enum import IntEnum
-from typing import Any, Literal
+from typing import Literal
 
 from flamepy import _native
+from flamepy._errors import FlameError as FlameError
+from flamepy._errors import FlameErrorCode as FlameErrorCode
+from flamepy._errors import RemoteTraceback as RemoteTraceback
+from flamepy._errors import _restore_error as _restore_error
+from flamepy._errors import reading_configuration
 
 TaskID = str
 SessionID = str
@@ -55,57 +60,6 @@ class Shim(IntEnum):
     # Clear of the numbers that `flame.v1.Shim` has or may get.
     STDIO = 100
     HTTP = 101
-
-
-class FlameErrorCode(IntEnum):
-    INVALID_CONFIG = 0
-    INVALID_STATE = 1
-    INVALID_ARGUMENT = 2
-    INTERNAL = 3
-    ALREADY_EXISTS = 4
-    NOT_FOUND = 5
-
-
-class RemoteTraceback(Exception):
-    """The cause of a failed task's error, so that printing the error shows where the task failed."""
-
-
-class FlameError(Exception):
-    """`code` is the coarse code of flamepy 0.6, and `reason` the engine's own, such as "TIMED_OUT".
-
-    If a task raised, `remote_type` and `remote_traceback` describe its exception, and the error is also
-    an instance of that type where it can be. From a Runner, `remote_error` is a copy of the exception.
-    """
-
-    remote_error: Exception | None = None
-
-    def __init__(
-        self,
-        code: FlameErrorCode,
-        message: str,
-        reason: str | None = None,
-        remote_type: str | None = None,
-        remote_traceback: str | None = None,
-    ) -> None:
-        super().__init__(f"{message} (code: {int(code)})")
-        self.code = code
-        self.message = message
-        self.reason: str = reason or getattr(code, "name", "INTERNAL")
-        self.remote_type = remote_type
-        self.remote_traceback = remote_traceback
-        if remote_traceback:
-            self.__cause__ = RemoteTraceback(f"the task raised {remote_type}\n{remote_traceback.rstrip()}")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        arguments = self.code, self.message, self.reason, self.remote_type, self.remote_traceback
-        return _restore_error, (type(self), *arguments), {**self.__dict__, "args": self.args}
-
-
-def _restore_error(kind: type[FlameError], *arguments: Any) -> FlameError:
-    """Goes around the constructor of a subclass, which may take other arguments."""
-    error = kind.__new__(kind)
-    FlameError.__init__(error, *arguments)
-    return error
 
 
 @dataclass
@@ -282,10 +236,8 @@ class FlameContext:
     """The current context of `flame.yaml` with the environment applied, as of this construction."""
 
     def __init__(self) -> None:
-        try:
+        with reading_configuration():
             self._config = _native.client_config()
-        except _native.NativeError as error:
-            raise FlameError(FlameErrorCode.INVALID_CONFIG, error.args[1], error.args[0]) from None
 
     @property
     def endpoint(self) -> str:

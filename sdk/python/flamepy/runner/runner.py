@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from flamepy._client.dispatch import log
+from flamepy._log import log
 from flamepy._notices import tell
 from flamepy._pickling.writer import Pickler, pickled
 from flamepy.core._conversions import confinement
@@ -34,8 +34,7 @@ from flamepy.runner._caller.mapping import Map
 from flamepy.runner._caller.results import ObjectFuture, ObjectFutureIterator, Origin
 from flamepy.runner._caller.state_news import StateNews
 from flamepy.runner._caller.unread import UnreadFailures
-from flamepy.runner._shared import environment as _environment
-from flamepy.runner._shared import interpreter as _interpreter
+from flamepy.runner._shared import environment, interpreter
 from flamepy.runner._shared.encoding import attach
 from flamepy.runner._shared.store import Store
 from flamepy.runner._shared.workspace import OWN_PYTHON
@@ -81,9 +80,7 @@ class Runner:
             raise TypeError(f"dependencies must be a list of requirements, such as [{dependencies!r}]")
         self._name = name
         self._options = fail_if_exists, list(dependencies or ()), python_version
-        self._application = Application(
-            name, **confinement(isolation, network), env=_environment.checked(env)
-        )
+        self._application = Application(name, **confinement(isolation, network), env=environment.checked(env))
         self._identity = _identity_for(api_key)
         self._services: set[RunnerService] = set()
         self._started_by: int | None = None
@@ -339,7 +336,7 @@ def _pickle_context(context: RunnerContext) -> bytes:
     target = context.execution_object
     roots = {_label_of(target): target}
     generators: list[object] = []
-    if categories := _interpreter.script_categories():
+    if categories := interpreter.script_categories():
         vars(context)["_warning_categories"] = categories
     data = b"".join(pickled(context, Pickler, lambda: roots, generators))
     if context.max_instances != 1:

@@ -14,7 +14,7 @@ from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import dumps
 from flamepy.core.cache import ObjectRef
 from flamepy.core.service import FlameService, SessionContext, TaskContext, run
-from flamepy.runner._shared import interpreter as _interpreter
+from flamepy.runner._shared import interpreter
 from flamepy.runner._shared.encoding import decode_call, encode_plain_call
 from flamepy.runner._shared.store import Store
 from flamepy.runner._shared.workspace import Workspace
@@ -49,8 +49,7 @@ def preload_when_idle() -> None:
     """Imports what many instances would each import, but the first should not wait for."""
     import asyncio  # noqa: F401
 
-    import flamepy._instance.async_tasks
-    import flamepy._pickling.main_module  # noqa: F401
+    import flamepy._instance.async_tasks  # noqa: F401
 
 
 def rehearse() -> None:
@@ -60,7 +59,7 @@ def rehearse() -> None:
     context = loads(dumps(RunnerContext(Workspace.decode(workspace))))
     CarriedState(Store(), ref, context, workspace, {"session_id": "", "concurrency": 1}, print)
     _native.process_settings()
-    _interpreter.of_this_process(with_files=False)
+    interpreter.of_this_process(with_files=False)
     RunnerHandler()._call(abs, decode_call(encode_plain_call((None, (1,), None))))
     importlib.util.find_spec("flamepy_rehearsal")
 

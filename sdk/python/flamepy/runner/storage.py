@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from flamepy._client.dispatch import log
+from flamepy._log import log
 from flamepy.core._cache.errors import CacheError
 from flamepy.core._cache.transport import default_endpoint
 from flamepy.core.cache import ObjectRef, delete_objects, download_object, upload_object

@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from flamepy import _native
-from flamepy._client import identity as _identity
-from flamepy._client.identity import Identity
+from flamepy._client.identity import Identity, current_identity
 from flamepy._pickling.reader import Substitutes
 from flamepy.core._cache import tables, values
 from flamepy.core._cache.errors import cache_error
@@ -78,7 +77,7 @@ def delete(endpoint: str, key: str) -> None:
 
 def identity() -> Identity:
     """Whose objects this thread's calls reach."""
-    return _call(_identity.current)
+    return _call(current_identity)
 
 
 def _client() -> _native.Cache:

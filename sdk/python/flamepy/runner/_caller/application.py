@@ -12,8 +12,8 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from flamepy import _native
-from flamepy._client.dispatch import log
 from flamepy._failures import attempting, call_error
+from flamepy._log import log
 from flamepy._native import Client, NativeError
 from flamepy.core._conversions import ISOLATIONS
 from flamepy.core.cache import delete_objects
@@ -25,10 +25,14 @@ from flamepy.core.types import (
     FlameErrorCode,
     Isolation,
 )
-from flamepy.runner._shared import environment as _environment
-from flamepy.runner._shared import interpreter as _interpreter
-from flamepy.runner._shared import workspace as _workspace
-from flamepy.runner._shared.workspace import CALLER_VARIABLE, OWN_PYTHON, PACKAGE_VARIABLE, Workspace
+from flamepy.runner._shared import environment, interpreter
+from flamepy.runner._shared.workspace import (
+    CALLER_VARIABLE,
+    OWN_PYTHON,
+    PACKAGE_VARIABLE,
+    Workspace,
+    entered_workspace,
+)
 
 if TYPE_CHECKING:
     from flamepy.runner._caller.packing import Project
@@ -75,16 +79,16 @@ class Application:
     def workspace(self) -> Workspace:
         """The code and the settings as they are now, for a new session."""
         is_beside_caller = not self._is_isolated and (
-            _is_local() or _workspace.entered.environment is not None
+            _is_local() or entered_workspace().environment is not None
         )
         decided = {name for name, value in self._variables.items() if value} - self._repeated
         return dataclasses.replace(
             self._code(),
-            environment=_environment.for_session({*decided, *self._spec["secrets"]})
+            environment=environment.for_session({*decided, *self._spec["secrets"]})
             if is_beside_caller
             else None,
             process=_native.process_settings() if is_beside_caller else None,
-            interpreter=None if self._is_isolated else _interpreter.of_this_process(is_beside_caller),
+            interpreter=None if self._is_isolated else interpreter.of_this_process(is_beside_caller),
             variables=self._env if self._env and not self.is_ours else None,
         )
 
@@ -141,7 +145,7 @@ class Application:
         if caller := self._variables.get(CALLER_VARIABLE):
             return Workspace.decode(caller)
         # The directory of a caller on the local cluster does not exist for an isolated instance.
-        return Workspace() if self._is_isolated and _workspace.entered.directory else _workspace.entered
+        return Workspace() if self._is_isolated and entered_workspace().directory else entered_workspace()
 
     def _runs_here(self) -> bool:
         is_same_python = self._variables.get("FLAME_PYTHON") == sys.executable
@@ -157,7 +161,7 @@ class Application:
         is_standard = (spec["installer"] or "").lower() == "python" and spec["arguments"][-2:] == _RUNPY
         is_beside_caller = is_standard and not self._is_isolated and _is_local()
         if is_beside_caller:
-            own = _environment.for_application()
+            own = environment.for_application()
             self._repeated = own.keys() - variables.keys()
             variables.update(own | variables)
         if is_beside_caller and _minor(version) == OWN_PYTHON:

@@ -7,10 +7,11 @@ import os
 import sys
 import warnings
 from collections.abc import Mapping
-from types import BuiltinFunctionType, FunctionType, MemberDescriptorType, MethodType
+from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any
 
-_PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
+from flamepy._paths import PACKAGE_DIRECTORY
+from flamepy.runner._shared.attributes import has_attributes
 
 
 def warn_of_generators(generators: list[object], roots: Mapping[str, Any]) -> None:
@@ -56,16 +57,10 @@ def _has_state(value: Any) -> bool:
     return has_attributes(value)
 
 
-def has_attributes(value: Any) -> bool:
-    bases = (base for base in type(value).__mro__ if "__slots__" in vars(base))
-    slots = (name for base in bases for name, it in vars(base).items() if type(it) is MemberDescriptorType)
-    return bool(getattr(value, "__dict__", None)) or any(hasattr(value, name) for name in slots)
-
-
 def _warn(message: str) -> None:
     """It points at the caller's own line."""
     level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE_DIRECTORY + os.sep):
         frame = frame.f_back
         level += 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -8,6 +8,7 @@ import sys
 import time
 from typing import Any
 
+from flamepy._paths import PACKAGE_DIRECTORY
 from flamepy.runner._shared.workspace import library_directories
 
 
@@ -17,7 +18,7 @@ class ModuleWatch:
     def __init__(self) -> None:
         self._libraries = (
             *library_directories(),
-            os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep,
+            PACKAGE_DIRECTORY + os.sep,
         )
         self._since = time.time()
         self._names: set[str] = set()

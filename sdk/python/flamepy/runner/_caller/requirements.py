@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote
 
-from flamepy._instance import shipped as _shipped
+from flamepy._instance import shipped
 from flamepy._instance.shipped import (
     CONSTRAINTS_FILE,
     GENERATED_FILES,
@@ -92,7 +92,7 @@ def _checked(dependency: str) -> str:
 def _inherited(root: Path) -> _Lists | None:
     """A task that packs its own package's files passes on that package's versions."""
     package = os.environ.get(PACKAGE_VARIABLE)
-    if not package or str(root) not in (package, _shipped.copied_to):
+    if not package or str(root) not in (package, shipped.copied_to):
         return None
     requirements, constraints, overrides = (_lines_if_any(Path(package, name)) for name in GENERATED_FILES)
     return _Lists(requirements, constraints, overrides) if requirements else None

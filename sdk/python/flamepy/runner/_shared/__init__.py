@@ -1,1 +1,1 @@
-"""What the two halves of a Runner exchange. Each module has both ends of one format."""
+"""What both halves of a Runner use. Most modules here have the two ends of one format."""

@@ -10,6 +10,8 @@ import sys
 import time
 from collections.abc import Iterable, Mapping
 
+from flamepy._instance.variables import replace_variables
+
 # None stands for the value that the instance already has.
 Environment = dict[str, str | None]
 
@@ -79,22 +81,18 @@ def _flags() -> dict[str, str]:
 
 def for_session(of_application: Iterable[str]) -> Environment:
     """This process's as they are now, except where the worker or the application decides."""
-    own: Environment = {name: value for name, value in os.environ.items() if not _is_the_worker_s(name)}
+    own: Environment = {name: value for name, value in os.environ.items() if not _is_set_by_worker(name)}
     return own | dict.fromkeys(of_application)
 
 
 def adopt(environment: Environment) -> None:
-    had = dict(os.environ)
-    if _GPUS in had:
+    if _GPUS in os.environ:
         environment = environment | {"CUDA_VISIBLE_DEVICES": None}
-    for name in had.keys() - environment.keys():
-        if not _is_the_worker_s(name):
-            del os.environ[name]
-    os.environ.update({name: value for name, value in environment.items() - had.items() if value is not None})
+    replace_variables(environment, is_kept=_is_set_by_worker)
     os.environ["FLAME_LOG"] = os.environ.get("RUST_LOG") or "info"
     time.tzset()
 
 
-def _is_the_worker_s(name: str) -> bool:
+def _is_set_by_worker(name: str) -> bool:
     """Flame's own include the credentials, of which the caller and the instance each keep theirs."""
     return name in _SET_BY_WORKER or name.startswith(("FLAME_", "_FLAME_"))

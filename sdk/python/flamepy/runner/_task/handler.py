@@ -13,14 +13,14 @@ from typing import Any
 
 from flamepy._instance.handler import Handler
 from flamepy._instance.loop import Instance
-from flamepy._pickling import scripts
+from flamepy._pickling import main_module, scripts
 from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import PROTOCOL
 from flamepy._task_errors import pickle_error
 from flamepy.core._cache import transport
 from flamepy.core.cache import ObjectRef, _get_private_copy, put_object
-from flamepy.runner._caller.copied_state import has_attributes
 from flamepy.runner._executor_calls import Worker
+from flamepy.runner._shared.attributes import has_attributes
 from flamepy.runner._shared.encoding import (
     CALL_START,
     SCALARS,
@@ -36,6 +36,7 @@ from flamepy.runner._shared.encoding import (
 )
 from flamepy.runner._shared.store import Store
 from flamepy.runner._shared.workspace import CALLER_VARIABLE, Workspace
+from flamepy.runner._task.entering import entering
 from flamepy.runner._task.state import CachedState, CarriedState, State
 from flamepy.runner.types import RunnerContext, RunnerRequest
 
@@ -65,7 +66,7 @@ class RunnerHandler(Handler):
         # Whatever a task does to the environment, its results are this session's.
         self._store = Store(f"{session['application']}/{session['session_id']}", transport.identity())
         if self._instance:
-            scripts.host_scripts()
+            scripts.keep_copies(main_module.install)
         ref = ObjectRef.decode(session["common_data"])
         context, workspace = _load_context(self._store, ref)
         self._object = context.execution_object
@@ -237,7 +238,7 @@ def _load_context(store: Store, ref: ObjectRef) -> tuple[RunnerContext, bytes | 
     context = store.fetch(ref)
     pickled, workspace = detach(context) if isinstance(context, bytes) else (None, None)
     described = workspace or os.environ.get(CALLER_VARIABLE)
-    with Workspace.decode(described).entering() if described else contextlib.nullcontext():
+    with entering(Workspace.decode(described)) if described else contextlib.nullcontext():
         if pickled:
             context = loads(pickled)
     if not isinstance(context, RunnerContext):

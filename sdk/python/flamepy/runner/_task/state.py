@@ -20,7 +20,7 @@ from flamepy.core.cache import ObjectRef, get_object, update_object
 from flamepy.core.types import FlameError
 from flamepy.runner._shared.encoding import Note, attach, join_note, split_note
 from flamepy.runner._shared.store import Store
-from flamepy.runner._task import snapshots as _snapshots
+from flamepy.runner._task import snapshots
 from flamepy.runner._task.history import History
 from flamepy.runner._task.large_snapshots import Shelf
 from flamepy.runner.types import RunnerContext
@@ -195,7 +195,7 @@ class CarriedState:
         self._is_suspect = False
 
     def _restore(self, saved: _Saved) -> None:
-        self._object = _snapshots.restore(self._class, saved.snapshot)
+        self._object = snapshots.restore(self._class, saved.snapshot)
         # An equal object need not pickle to the same bytes, and later checks compare bytes.
         self._saved = self._before = saved._replace(snapshot=self._take_snapshot())
 
@@ -252,7 +252,7 @@ class CarriedState:
             if cached and (cached.snapshot == saved.snapshot or cached.version > saved.version):
                 return
             context = copy.copy(self._context)
-            context.execution_object = Deferred(_snapshots.restore, self._class, saved.snapshot)
+            context.execution_object = Deferred(snapshots.restore, self._class, saved.snapshot)
             setattr(context, _VERSION, saved.version)
             # If the write is cut short, what the cache holds is unknown.
             self._cached = None
@@ -261,4 +261,4 @@ class CarriedState:
             self._cached = saved
 
     def _take_snapshot(self) -> bytes:
-        return _snapshots.take(self._object, self._class)
+        return snapshots.take(self._object, self._class)
