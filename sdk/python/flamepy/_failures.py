@@ -7,6 +7,7 @@ import re
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
+from types import FrameType
 from typing import Any
 
 from flamepy._errors import FlameError, FlameErrorCode
@@ -38,11 +39,10 @@ def message_of(error: BaseException) -> str:
 def traceback_of(error: BaseException) -> str:
     """The traceback from the service's own code on, without the frames of flamepy that called it."""
     frames = error.__traceback__
-    while (
-        frames and frames.tb_next and str(frames.tb_frame.f_globals.get("__package__")).startswith("flamepy")
-    ):
+    while frames and frames.tb_next and _is_ours(frames.tb_frame):
         frames = frames.tb_next
-    return _encodable("".join(traceback.format_exception(type(error), error, frames))[-MAX_TRACEBACK:])
+    text = "".join(traceback.format_exception(type(error), error, frames))
+    return _encodable(text[-MAX_TRACEBACK:])
 
 
 def summary_of(error: BaseException) -> str:
@@ -78,7 +78,9 @@ def details_of(failure: Failure) -> dict[str, Any]:
         details = json.loads(failure[2] or b"{}")
     except (ValueError, RecursionError):
         return {}
-    return details if isinstance(details, dict) and {"type", "traceback"} <= details.keys() else {}
+    if isinstance(details, dict) and "type" in details and "traceback" in details:
+        return details
+    return {}
 
 
 def pickle_among(details: Mapping[str, Any], name: str) -> bytes | None:
@@ -92,13 +94,15 @@ def task_error(failure: Failure, may_unpickle: bool = False) -> FlameError:
     """Without `may_unpickle`, the error has only the built-in types of the task's exception."""
     reason, message, _ = failure
     message = message or "Task failed without error message"
-    if not (details := details_of(failure)):
+    details = details_of(failure)
+    if not details:
         return FlameError(FlameErrorCode.INTERNAL, message, reason)
     remote_traceback = _with_sources(str(details["traceback"]))
     plain = FlameError(FlameErrorCode.INTERNAL, message, reason, str(details["type"]), remote_traceback)
     names = details.get("builtins")
     names = [str(name) for name in names] if isinstance(names, list) else []
-    return typed(naming_its_type(plain), names, pickle_among(details, "exception") if may_unpickle else None)
+    pickled = pickle_among(details, "exception") if may_unpickle else None
+    return typed(naming_its_type(plain), names, pickled)
 
 
 def call_error(action: str, reason: str, message: str) -> FlameError:
@@ -126,6 +130,10 @@ def _with_sources(remote_traceback: str) -> str:
         return f"{frame[0]}    {line}\n" if line else frame[0]
 
     return re.sub(r'(?m)^  File "(.+)", line (\d+), in .+\n(?!    )', completed, remote_traceback)
+
+
+def _is_ours(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__package__")).startswith("flamepy")
 
 
 def _encodable(text: str) -> str:

@@ -34,7 +34,7 @@ def list_project(
 ) -> tuple[list[tuple[str, Literal["file", "directory", "link"]]], str | None]:
     """What to pack, by relative path, and a line that says what the ignore files left out, if anything.
 
-    A link that leaves the project is listed as what it points to. `is_excluded` takes a relative path.
+    A symlink that leaves the project is listed as what it points to. `is_excluded` takes a relative path.
     """
 
 def process_settings() -> _Dict:

@@ -22,7 +22,12 @@ class _Combined(FlameError):
     """Comes before the task's own type among the bases. It is made by `_combine`, and never called."""
 
     # These hide a property of the same name in the other type.
-    code = message = reason = remote_type = remote_traceback = remote_error = None  # type: ignore[assignment]
+    code = None  # type: ignore[assignment]
+    message = None  # type: ignore[assignment]
+    reason = None  # type: ignore[assignment]
+    remote_type = None
+    remote_traceback = None
+    remote_error = None
     _plain: FlameError
     _builtin_names: list[str]
     _pickled: bytes | None
@@ -42,7 +47,9 @@ class _Combined(FlameError):
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
         return self.__reduce__()
 
-    __eq__, __hash__, __setattr__ = Exception.__eq__, Exception.__hash__, Exception.__setattr__
+    __eq__ = Exception.__eq__
+    __hash__ = Exception.__hash__
+    __setattr__ = Exception.__setattr__
 
 
 _classes: WeakValueDictionary[type, type[_Combined]] = WeakValueDictionary()
@@ -82,7 +89,9 @@ def retold(error: FlameError, message: str) -> FlameError:
     """The same failure, of the same types, in other words."""
     plain = FlameError(error.code, message, error.reason, error.remote_type, error.remote_traceback)
     plain = naming_its_type(plain)
-    return typed(plain, error._builtin_names, error._pickled) if isinstance(error, _Combined) else plain
+    if isinstance(error, _Combined):
+        return typed(plain, error._builtin_names, error._pickled)
+    return plain
 
 
 def pickle_error(error: BaseException) -> bytes | None:
@@ -99,12 +108,14 @@ def pickle_error(error: BaseException) -> bytes | None:
 
     if isinstance(error, _Combined):
         return error._pickled
-    kind, attributes = type(error), _attributes(error)
+    kind = type(error)
+    attributes = _attributes(error)
     reducer_home = next(it for it in kind.__mro__ if "__reduce__" in vars(it) or "__reduce_ex__" in vars(it))
     has_own_reducer = reducer_home.__module__ != "builtins" or kind in copyreg.dispatch_table
-    if has_own_reducer and (whole := small_pickle(error)):
-        return whole
-    if whole := small_pickle(Deferred(_assemble, kind, error.args, attributes)):
+    whole = small_pickle(error) if has_own_reducer else None
+    if not whole:
+        whole = small_pickle(Deferred(_assemble, kind, error.args, attributes))
+    if whole:
         return whole
     args = tuple(it if small_pickle(it) else f"<{type(it).__name__}>" for it in error.args)
     attributes = {name: value for name, value in attributes.items() if small_pickle(value)}
@@ -141,7 +152,9 @@ def _combine(plain: FlameError, kind: type[Exception], original: Exception | Non
     if combined is None:
         # Tracebacks go on naming it FlameError. Its text names the task's type.
         namespace = {"__module__": FlameError.__module__}
-        combined = _classes[kind] = type(kind)("FlameError", (_Combined, kind), namespace)  # type: ignore[misc]
+        metaclass: Any = type(kind)
+        combined = metaclass("FlameError", (_Combined, kind), namespace)
+        _classes[kind] = combined
     if original is None:
         error = _assemble(combined, plain.args, {})
     else:
@@ -170,7 +183,8 @@ def _attributes(error: BaseException) -> dict[str, Any]:
     attributes = dict(vars(error))
     for name, field in _fields(type(error)).items():
         with contextlib.suppress(AttributeError):
-            if (value := field.__get__(error)) is not None:
+            value = field.__get__(error)
+            if value is not None:
                 attributes[name] = value
     if isinstance(error, AttributeError):
         # The object that lacked the attribute may be a whole model.

@@ -1,7 +1,7 @@
 """The thread that takes events from the engine, and runs the callbacks of futures.
 
 Callbacks are a user's code, and may block. They run on the dispatching thread, right after their
-future is settled. If one blocks, a new thread takes over the dispatching and the old one ends with it.
+future is done. If one blocks, a new thread takes over the dispatching and the old one ends with it.
 """
 
 import itertools
@@ -19,12 +19,15 @@ from flamepy._log import log
 # Seconds for which callbacks may hold up results.
 CALLBACK_PATIENCE = 0.01
 
-RESULTS, YIELDED, PRINTED = range(3)
+# The kinds of event that `_native.Inbox` gives.
+RESULTS = 0
+YIELDED = 1
+PRINTED = 2
 
 
 class Listener(Protocol):
     def hear(self, kind: int, ticket: int, value: Any) -> None:
-        """Takes an event of `_native.Inbox`, on the dispatching or a claiming thread. It must not block."""
+        """Takes an event of `_native.Inbox`, on whichever thread delivers it. It must not block."""
 
 
 class Dispatcher:
@@ -37,8 +40,8 @@ class Dispatcher:
         # entry decides, in one atomic step, whether that thread goes on dispatching.
         self._calling: dict[int, int] = {}
         self._unfinished: set[int] = set()
-        # Threads that are delivering an outcome which they claimed.
-        self._claiming: set[int] = set()
+        # Threads that are delivering an outcome which they intercepted.
+        self._intercepting: set[int] = set()
         self._has_called = threading.Event()
         self._thread: threading.Thread
         self._start_thread()
@@ -56,17 +59,17 @@ class Dispatcher:
         if not self.is_current_thread():
             self.inbox.wake()
 
-    def claim(self, tag: int, ticket: int) -> None:
+    def intercept(self, tag: int, ticket: int) -> None:
         """Delivers that outcome on this thread if it is the next event and comes soon, to save a wake-up."""
         outcomes: list[Any] = []
 
         def deliver() -> None:
             if outcomes:
                 try:
-                    self._claiming.add(threading.get_ident())
+                    self._intercepting.add(threading.get_ident())
                     self._deliver([(RESULTS, tag, ticket, outcomes)])
                 finally:
-                    self._claiming.discard(threading.get_ident())
+                    self._intercepting.discard(threading.get_ident())
 
         try:
             self.inbox.claim(tag, ticket, outcomes)
@@ -77,12 +80,14 @@ class Dispatcher:
             raise
 
     def is_delivering(self) -> bool:
-        return threading.get_ident() in self._claiming or (self.is_current_thread() and not self._calling)
+        if threading.get_ident() in self._intercepting:
+            return True
+        return self.is_current_thread() and not self._calling
 
     def is_current_thread(self) -> bool:
         return self._thread is threading.current_thread()
 
-    def relieve(self, thread: int) -> None:
+    def hand_over(self, thread: int) -> None:
         """Hands the dispatching to a new thread, if this one has it and is in a callback."""
         if self._calling.pop(thread, None):
             self._start_thread()
@@ -103,7 +108,8 @@ class Dispatcher:
 
     def _deliver(self, events: list[tuple[int, int, int, Any]]) -> None:
         for kind, tag, ticket, value in events:
-            if (listener := self._listeners.get(tag)) is not None:
+            listener = self._listeners.get(tag)
+            if listener is not None:
                 try:
                     listener.hear(kind, ticket, value)
                 except Exception:
@@ -111,7 +117,8 @@ class Dispatcher:
 
     def _run_callbacks(self) -> bool:
         """Says whether this thread is still the dispatching one."""
-        thread, pause_at = threading.get_ident(), time.monotonic() + CALLBACK_PATIENCE
+        thread = threading.get_ident()
+        pause_at = time.monotonic() + CALLBACK_PATIENCE
         while self._due and time.monotonic() < pause_at:
             self._unfinished.add(thread)
             callback = self._due.popleft()
@@ -133,7 +140,7 @@ class Dispatcher:
             time.sleep(CALLBACK_PATIENCE)
             for thread, number in seen.items():
                 if self._calling.get(thread) == number:
-                    self.relieve(thread)
+                    self.hand_over(thread)
             self._has_called.clear()
             if self._calling:
                 self._has_called.set()
@@ -161,9 +168,9 @@ def call_outside_dispatch(callback: Callable[[], object]) -> None:
 
 
 def before_blocking() -> None:
-    """Spares a callback that is about to wait for a result the watchdog's delay."""
+    """A callback that is about to wait for a result hands over the dispatching, ahead of the watchdog."""
     if _current:
-        _current.relieve(threading.get_ident())
+        _current.hand_over(threading.get_ident())
 
 
 def finish_callbacks(deadline: float) -> None:
@@ -173,7 +180,8 @@ def finish_callbacks(deadline: float) -> None:
 
 def _forget_after_fork() -> None:
     global _current, _starting
-    _current, _starting = None, threading.Lock()
+    _current = None
+    _starting = threading.Lock()
 
 
 os.register_at_fork(after_in_child=_forget_after_fork)

@@ -18,11 +18,11 @@ from flamepy._errors import FlameError, FlameErrorCode
 from flamepy._failures import Outcome, task_error
 
 T = TypeVar("T")
-# A claim can add 7 ms to a wait.
-_SHORTEST_TIMEOUT_TO_CLAIM = 1.0
+# Intercepting an outcome can add 7 ms to a wait.
+_SHORTEST_TIMEOUT_TO_INTERCEPT = 1.0
 
 
-class _Sleeper:
+class _Waiter:
     """A thread that waits for one future. It is woken the way `concurrent.futures.wait` is."""
 
     __slots__ = ("asleep",)
@@ -34,7 +34,8 @@ class _Sleeper:
     def add_result(self, _: object) -> None:
         self.asleep.release()
 
-    add_exception = add_cancelled = add_result
+    add_exception = add_result
+    add_cancelled = add_result
 
 
 class TaskFuture(futures.Future[T]):
@@ -120,7 +121,9 @@ class TaskFuture(futures.Future[T]):
         """The core API has no use for what a task yields."""
 
     def _forked(self) -> None:
-        self._condition, self._waiters, self._done_callbacks = RLock(), [], []
+        self._condition = RLock()
+        self._waiters = []
+        self._done_callbacks = []
         message = "this task's result goes to the process that submitted it, not to a forked child"
         self.set_exception(FlameError(FlameErrorCode.INVALID_STATE, message))
 
@@ -134,19 +137,20 @@ class TaskFuture(futures.Future[T]):
 
     def _wait(self, timeout: float | None) -> None:
         before_blocking()
-        if self._lane and (timeout is None or timeout >= _SHORTEST_TIMEOUT_TO_CLAIM):
-            self._lane.claim(self._ticket)
-        sleeper = _Sleeper()
+        if self._lane and (timeout is None or timeout >= _SHORTEST_TIMEOUT_TO_INTERCEPT):
+            self._lane.intercept(self._ticket)
+        waiter = _Waiter()
         with self._condition:
             if self._state is not PENDING:
                 return
-            self._waiters.append(sleeper)
+            self._waiters.append(waiter)
         try:
-            sleeper.asleep.acquire(
-                timeout=-1 if timeout is None else min(max(timeout, 0), threading.TIMEOUT_MAX)
-            )
+            if timeout is None:
+                waiter.asleep.acquire()
+            else:
+                waiter.asleep.acquire(timeout=min(max(timeout, 0), threading.TIMEOUT_MAX))
         finally:
             with self._condition:
-                self._waiters.remove(sleeper)
+                self._waiters.remove(waiter)
         if self._state is PENDING:
             raise futures.TimeoutError

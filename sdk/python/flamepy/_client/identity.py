@@ -13,8 +13,13 @@ from flamepy._errors import invalid_argument
 
 # A change in any of these makes the process somebody else, or the client of another cluster.
 _VARIABLES = (
-    *("FLAME_API_KEY", "FLAME_CERT_FILE", "FLAME_KEY_FILE", "FLAME_CA_FILE"),
-    *("FLAME_ENDPOINT", "FLAME_CACHE_ENDPOINT", "FLAME_HOME"),
+    "FLAME_API_KEY",
+    "FLAME_CERT_FILE",
+    "FLAME_KEY_FILE",
+    "FLAME_CA_FILE",
+    "FLAME_ENDPOINT",
+    "FLAME_CACHE_ENDPOINT",
+    "FLAME_HOME",
 )
 
 
@@ -56,7 +61,8 @@ def current_identity() -> Identity:
         return acting
     identity = _of_environment
     if identity is None or identity.variables != _variables():
-        identity = _of_environment = Identity()
+        identity = Identity()
+        _of_environment = identity
     return identity
 
 

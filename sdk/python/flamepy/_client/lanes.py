@@ -29,7 +29,7 @@ class Receiver(Protocol):
     def done(self) -> bool: ...
 
     def _forked(self) -> None:
-        """This is a forked child, where no outcome will come and any lock may be held for ever."""
+        """This is a forked child, where no outcome will come and any lock may stay locked for ever."""
 
 
 class Lane:
@@ -38,8 +38,8 @@ class Lane:
     Set `on_log` before the first task to hear what the session's instances print.
     """
 
-    def __init__(self, client: Callable[[], _native.Client], session_key: int, session_id: str) -> None:
-        self.session_key = session_key
+    def __init__(self, client: Callable[[], _native.Client], session_number: int, session_id: str) -> None:
+        self.session_number = session_number
         self.on_log: LogHandler | None = None
         self._client = client
         self.session_id = session_id
@@ -69,10 +69,10 @@ class Lane:
                 native.wait_for_room()
         except _native.NativeError as error:
             with self._lock:
-                self._rest_if_idle()
+                self._release_if_idle()
             raise call_error("create task", *error.args) from None
 
-    def beside(self, inbox: _native.Inbox) -> _native.Lane:
+    def open_bare(self, inbox: _native.Inbox) -> _native.Lane:
         """A bare lane into the same session, for a thread that collects its own results in bulk."""
         try:
             with self._lock:
@@ -81,14 +81,14 @@ class Lane:
                 # What the instances print still comes through this one.
                 if self._native is None:
                     self._open()
-            return self._client().lane(self.session_key, self.session_id, inbox, 0, False)
+            return self._client().lane(self.session_number, self.session_id, inbox, 0, False)
         except _native.NativeError as error:
             raise call_error("create task", *error.args) from None
 
-    def claim(self, ticket: int) -> None:
+    def intercept(self, ticket: int) -> None:
         """For a thread that is about to wait for that task. It pays only if there is no other."""
         if len(self._receivers) == 1:
-            dispatcher().claim(self._tag, ticket)
+            dispatcher().intercept(self._tag, ticket)
 
     def cancel(self, ticket: int) -> None:
         """Stops the task. Its receiver still gets an outcome."""
@@ -100,15 +100,22 @@ class Lane:
         self._wait_until_accepted()
         native = self._native
         task = native.task_of(ticket) if native else None
-        return None if task is None else int(self._client().task(self.session_id, task)["state"])
+        if task is None:
+            return None
+        return int(self._client().task(self.session_id, task)["state"])
 
     def withdraw(self, tickets: Iterable[int]) -> list[int]:
         """Cancels those of the tasks that have not started, and returns their tickets."""
-        unasked, withdrawn = set(tickets), list[int]()
-        while unasked and (native := self._native):
+        unasked = set(tickets)
+        withdrawn: list[int] = []
+        while unasked:
+            native = self._native
+            if native is None:
+                break
             are_all_accepted = self._wait_until_accepted()
-            known = {task: ticket for ticket in unasked if (task := native.task_of(ticket)) is not None}
-            withdrawn += (known[task] for task in self._client().withdraw_tasks(self.session_id, list(known)))
+            known = _tickets_by_task(native, unasked)
+            for task in self._client().withdraw_tasks(self.session_id, list(known)):
+                withdrawn.append(known[task])
             unasked.difference_update(known.values())
             # Otherwise the session was full, and now has room for more of them.
             if are_all_accepted or not known:
@@ -123,7 +130,7 @@ class Lane:
         """Makes later submissions fail at once. Tasks already submitted are not affected."""
         with self._lock:
             self._refusal = reason, message
-            self._rest_if_idle()
+            self._release_if_idle()
 
     def drain(self) -> None:
         """Waits until no task is unfinished."""
@@ -131,7 +138,8 @@ class Lane:
         with self._lock:
             if not self._receivers:
                 return
-            self._drainers.append(idle := threading.Event())
+            idle = threading.Event()
+            self._drainers.append(idle)
         idle.wait()
 
     def hear(self, kind: int, ticket: int, value: Any) -> None:
@@ -143,26 +151,28 @@ class Lane:
         with self._lock:
             receivers = self._receivers
             if kind == YIELDED:
-                if (receiver := receivers.get(ticket)) is not None:
+                receiver = receivers.get(ticket)
+                if receiver is not None:
                     receiver._yielded(ticket, *value)
                 return
             for finished, outcome in enumerate(value, ticket):
-                if (receiver := receivers.get(finished)) is not None:
+                receiver = receivers.get(finished)
+                if receiver is not None:
                     try:
                         receiver._finished(finished, outcome)
                     except Exception:
                         log.exception("a task's outcome could not be delivered")
                     del receivers[finished]
-            self._rest_if_idle()
+            self._release_if_idle()
 
     def _wait_until_accepted(self) -> bool:
         try:
-            self._client().flush(self.session_key, _ACCEPT_PATIENCE)
+            self._client().flush(self.session_number, _ACCEPT_PATIENCE)
         except TimeoutError:
             return False
         return True
 
-    def _rest_if_idle(self) -> None:
+    def _release_if_idle(self) -> None:
         if not self._receivers:
             _busy.discard(self)
             if self._refusal:
@@ -171,16 +181,31 @@ class Lane:
                 self._drainers.pop().set()
 
     def _open(self) -> _native.Lane:
-        events, logs = dispatcher(), self.on_log is not None
-        tag = self._tag = events.listen(self)
-        self._native = self._client().lane(self.session_key, self.session_id, events.inbox, tag, logs)
+        events = dispatcher()
+        wants_logs = self.on_log is not None
+        self._tag = events.listen(self)
+        client = self._client()
+        self._native = client.lane(self.session_number, self.session_id, events.inbox, self._tag, wants_logs)
         return self._native
 
     def _reset_after_fork(self) -> None:
         receivers = self._receivers
-        self._native, self._lock, self._receivers, self._drainers = None, threading.RLock(), {}, []
+        self._native = None
+        self._lock = threading.RLock()
+        self._receivers = {}
+        self._drainers = []
         for receiver in receivers.values():
             receiver._forked()
+
+
+def _tickets_by_task(native: _native.Lane, tickets: Iterable[int]) -> dict[int, int]:
+    """Of those that the cluster has accepted, and whose outcomes have not arrived."""
+    by_task = {}
+    for ticket in tickets:
+        task = native.task_of(ticket)
+        if task is not None:
+            by_task[task] = ticket
+    return by_task
 
 
 _lanes: weakref.WeakSet[Lane] = weakref.WeakSet()

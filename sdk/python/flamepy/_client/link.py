@@ -50,18 +50,22 @@ class Link:
         """The client, once the cluster knows of every task submitted so far, to one session or to any."""
         client = self.client()
         with self._lock:
-            keys = [key for key, lane in self._lanes.items() if lane.session_id == session_id]
+            numbers = [number for number, lane in self._lanes.items() if lane.session_id == session_id]
         # A full session may never accept them, and must still be readable and closable.
         with contextlib.suppress(TimeoutError):
-            for key in [None] if session_id is None else keys:
-                client.flush(key, FLUSH_PATIENCE)
+            if session_id is None:
+                client.flush(None, FLUSH_PATIENCE)
+            for number in numbers:
+                client.flush(number, FLUSH_PATIENCE)
         return client
 
-    def lane(self, session_key: int, session_id: str) -> Lane:
+    def lane(self, session_number: int, session_id: str) -> Lane:
         """The one lane that all snapshots of a session share."""
         with self._lock:
-            if (lane := self._lanes.get(session_key)) is None:
-                lane = self._lanes[session_key] = Lane(self.client, session_key, session_id)
+            lane = self._lanes.get(session_number)
+            if lane is None:
+                lane = Lane(self.client, session_number, session_id)
+                self._lanes[session_number] = lane
             return lane
 
     def close(self) -> None:
@@ -75,7 +79,8 @@ class Link:
             futures.wait(informed.unfinished(self._native))
         for lane in lanes:
             lane.refuse("INVALID_STATE", "the connection is closed")
-        self.is_closed, self._native = True, None
+        self.is_closed = True
+        self._native = None
 
     def _connect(self) -> _native.Client:
         try:
@@ -88,7 +93,8 @@ class Link:
                 message = f"failed to connect to {self._endpoint}: {message}"
             raise FlameError(FlameErrorCode.INVALID_CONFIG, message, reason) from None
         # A child of `multiprocessing` runs its finalizers, but no `atexit` handlers.
-        if (multiprocessing := sys.modules.get("multiprocessing")) and multiprocessing.parent_process():
+        multiprocessing = sys.modules.get("multiprocessing")
+        if multiprocessing and multiprocessing.parent_process():
             multiprocessing.util.Finalize(None, _flush_at_exit, exitpriority=0)
         return client
 
@@ -111,7 +117,8 @@ def _flush_at_exit() -> None:
 
 def _disconnect_after_fork() -> None:
     for link in _links:
-        link._native, link._lock = None, threading.RLock()
+        link._native = None
+        link._lock = threading.RLock()
 
 
 atexit.register(_flush_at_exit)

@@ -50,21 +50,21 @@ class _Copier:
                 self._copy_entry(entry, entry.name)
 
     def _copy_entry(self, entry: os.DirEntry[str], target: str) -> None:
-        # A relative link is the project's own. An absolute one stands for a file of the shared package.
-        if entry.is_symlink() and not os.path.isabs(link := os.readlink(entry)):
-            os.symlink(link, target)
+        # A relative symlink is the project's own. An absolute one stands for a file of the shared package.
+        if entry.is_symlink() and not os.path.isabs(os.readlink(entry)):
+            os.symlink(os.readlink(entry), target)
         elif entry.is_dir(follow_symlinks=False):
             os.mkdir(target)
             for child in _shipped_entries(entry.path):
                 self._copy_entry(child, f"{target}/{child.name}")
         elif entry.is_file():
-            self._copy_or_link(entry, target)
+            self._copy_or_symlink(entry, target)
 
-    def _copy_or_link(self, entry: os.DirEntry[str], target: str) -> None:
+    def _copy_or_symlink(self, entry: os.DirEntry[str], target: str) -> None:
         status = entry.stat()
         total = self._bytes_copied + max(status.st_size, _PAGE_BYTES)
         if self._is_isolated and (status.st_size > _ISOLATED_FILE_BYTES or total > _ISOLATED_TOTAL_BYTES):
-            # The package is mounted read-only there, so nothing can be written through the link.
+            # The package is mounted read-only there, so nothing can be written through the symlink.
             os.symlink(entry.path, target)
             return
         self._bytes_copied = total
@@ -74,7 +74,7 @@ class _Copier:
 
 
 def _shipped_entries(directory: str) -> list[os.DirEntry[str]]:
-    """In order, so that every instance copies and links the same files."""
+    """In order, so that every instance copies and symlinks the same files."""
     with os.scandir(directory) as entries:
         shipped = [entry for entry in entries if not _is_made_by_python(entry.name)]
     return sorted(shipped, key=lambda entry: entry.name)

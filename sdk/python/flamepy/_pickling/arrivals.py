@@ -46,7 +46,7 @@ class Arrivals:
             for name, value in variables.items():
                 self._offer(script, name, Offer(value, stamps.get(name)))
             slots["__globals__"] = {}
-        if not definitions.is_settled(function):
+        if not definitions.is_complete(function):
             cloudpickle._function_setstate(function, state)
             definitions.complete(function, attributes)
 
@@ -110,16 +110,20 @@ def _without(classes: Iterable[type], names: list[str]) -> Iterator[None]:
 
 
 def _fill_class(kind: type, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
-    if not definitions.is_settled(kind):
+    attributes = state[0]
+    if not definitions.is_complete(kind):
         cloudpickle._class_setstate(kind, state)
-        for name, attributes in state[0].get(definitions.MEMBERS_MARK, {}).items():
-            vars(getattr(kind, name)).update(attributes)
-        definitions.complete(kind, state[0])
-    elif scripts.is_keeping_copies() and (origin := definitions.origin_of(kind)):
-        _tell_of_changes(kind, origin, state[0])
+        for name, member_attributes in attributes.get(definitions.MEMBERS_MARK, {}).items():
+            vars(getattr(kind, name)).update(member_attributes)
+        definitions.complete(kind, attributes)
+    elif scripts.is_keeping_copies():
+        _tell_of_changes(kind, attributes)
 
 
-def _tell_of_changes(kind: type, origin: definitions.Origin, attributes: dict[str, Any]) -> None:
+def _tell_of_changes(kind: type, attributes: dict[str, Any]) -> None:
+    origin = definitions.origin_of(kind)
+    if origin is None:
+        return
     for name, value in attributes.items():
         first = (origin.attributes or {}).get(name, value)
         is_setting = type(value) in _SETTINGS and type(first) in _SETTINGS and not name.startswith("_")

@@ -54,7 +54,7 @@ def _cached(function: Callable[..., Any], maxsize: int | None, typed: bool) -> A
 
 def _fill(wrapper: Any, state: tuple[dict[str, Any], dict[type, Any]]) -> None:
     attributes, registry = state
-    if definitions.is_settled(wrapper):
+    if definitions.is_complete(wrapper):
         return
     for name, value in attributes.items():
         setattr(wrapper, name, value)

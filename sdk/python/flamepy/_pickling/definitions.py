@@ -63,7 +63,7 @@ def find_pickled_alone(pickled: bytes) -> Any:
         return None
     end = -len(_ALONE_MARK)
     found = find(pickled[end - _ID_LENGTH : end].decode())
-    return found if found is not None and is_settled(found) else None
+    return found if found is not None and is_complete(found) else None
 
 
 def id_of(definition: Any) -> str | None:
@@ -89,7 +89,8 @@ def script_token_of(definition: Any) -> str | None:
     """The script in which the standard pickle would find the definition by its name, if there is one."""
     if origin := origin_of(definition):
         return origin.script_token
-    module = found = sys.modules.get(getattr(definition, "__module__", ""))
+    module = sys.modules.get(getattr(definition, "__module__", ""))
+    found = module
     for name in getattr(definition, "__qualname__", "").split("."):
         found = getattr(found, name, None)
     script = scripts.owning(vars(module)) if module and found is definition else None
@@ -110,7 +111,7 @@ def make(definition_id: str, script_token: str | None, build: Callable[..., Any]
         return definition
 
 
-def is_settled(definition: Any) -> bool:
+def is_complete(definition: Any) -> bool:
     """Whether this process already has the whole definition, which no pickle may then change."""
     if origin := origin_of(definition):
         return origin.attributes is not None

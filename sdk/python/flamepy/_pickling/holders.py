@@ -37,7 +37,9 @@ def holder_of(wanted: object, roots: Mapping[str, Any]) -> str | None:
             return f"`{path.expression}` ({path.remark})" if path.remark else f"`{path.expression}`"
         if id(value) not in visited:
             visited[id(value)] = value
-            waiting.extend(part for part in _parts(path, value) if type(part[1]) not in _ATOMS)
+            for part_path, part in _parts(path, value):
+                if type(part) not in _ATOMS:
+                    waiting.append((part_path, part))
     return None
 
 
@@ -76,15 +78,16 @@ def _parts_of_class(kind: type) -> Iterator[tuple[_Path, Any]]:
 
 
 def _parts_of_function(function: FunctionType) -> Iterator[tuple[_Path, Any]]:
-    code, own_name = function.__code__, function.__qualname__
+    code = function.__code__
+    own_name = function.__qualname__
     for name in cloudpickle._extract_code_globals(code):
         if name in function.__globals__:
             yield _Path(name, f"a global variable that `{own_name}` uses"), function.__globals__[name]
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         yield _Path(name, f"an outer variable that `{own_name}` uses"), cloudpickle._get_cell_contents(cell)
-    positional = zip(
-        code.co_varnames[: code.co_argcount][::-1], (function.__defaults__ or ())[::-1], strict=False
-    )
+    # Defaults belong to the last of the positional parameters.
+    parameters = code.co_varnames[: code.co_argcount]
+    positional = zip(reversed(parameters), reversed(function.__defaults__ or ()), strict=False)
     for name, value in (*positional, *(function.__kwdefaults__ or {}).items()):
         yield _Path(name, f"a default argument of `{own_name}`"), value
     for name, value in vars(function).items():

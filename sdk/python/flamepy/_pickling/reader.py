@@ -98,5 +98,6 @@ class _ViewFile:
         line = b""
         while not line.endswith(b"\n") and self._at < len(self._view):
             ahead = bytes(self._view[self._at : self._at + 256])
-            line += self.read(ahead.find(b"\n") + 1 or len(ahead))
+            before, newline, _ = ahead.partition(b"\n")
+            line += self.read(len(before) + len(newline))
         return line

@@ -12,7 +12,8 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 # Among a pickled function's globals: which script they belong to, and a `Stamp` for each.
-SCRIPT_MARK, STAMPS_MARK = "__flame_script__", "__flame_stamps__"
+SCRIPT_MARK = "__flame_script__"
+STAMPS_MARK = "__flame_stamps__"
 
 # A digest of a variable's value, and the other variables with which it shares an object that can change.
 Stamp = tuple[str, list[str]]
@@ -88,7 +89,8 @@ class Script:
 
 
 def _share(offers: dict[str, Offer], one: str, other: str) -> bool:
-    of_one, of_other = offers[one].stamp, offers[other].stamp
+    of_one = offers[one].stamp
+    of_other = offers[other].stamp
     return bool((of_one and other in of_one[1]) or (of_other and one in of_other[1]))
 
 

@@ -58,8 +58,8 @@ def reduce_by_own_rule(value: Any) -> Any:
 
 def _named(script_token: str | None, name: str, kind: type, attributes: dict[str, Any]) -> Any:
     script = scripts.copy_of(script_token) or scripts.known(script_token)
-    if script and type(found := script.variables.get(name)) is kind:
-        return found
+    if script and type(script.variables.get(name)) is kind:
+        return script.variables.get(name)
     value: object = object.__new__(kind)
     if attributes:
         vars(value).update(attributes)

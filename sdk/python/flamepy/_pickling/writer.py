@@ -30,8 +30,17 @@ PROTOCOL = 5
 _STAMPED_BY_REPR = frozenset({type(None), bool, float, ModuleType})
 # Two variables that hold the same one of these do not depend on each other.
 _UNCHANGING = (
-    *(str, bytes, tuple, frozenset, enum.Enum, logging.Logger),
-    *(type, FunctionType, BuiltinFunctionType, ModuleType, CodeType),
+    str,
+    bytes,
+    tuple,
+    frozenset,
+    enum.Enum,
+    logging.Logger,
+    type,
+    FunctionType,
+    BuiltinFunctionType,
+    ModuleType,
+    CodeType,
 )
 _REWORDED = (TypeError, ValueError, AttributeError, RuntimeError, NotImplementedError, pickle.PicklingError)
 
@@ -138,7 +147,9 @@ class ValuePickler(Pickler):
 class _AsArrivedPickler(Pickler):
     def _attributes(self, definition: Any, now: dict[str, Any]) -> dict[str, Any]:
         origin = definitions.origin_of(definition)
-        return now if origin is None or origin.attributes is None else origin.attributes
+        if origin is None or origin.attributes is None:
+            return now
+        return origin.attributes
 
     def _globals(self, script: Script, now: dict[str, Any]) -> dict[str, Any]:
         return now if script.is_own else script.as_arrived(list(now))
@@ -150,8 +161,10 @@ class _DigestPickler(Pickler):
     def reducer_override(self, value: Any) -> Any:
         kind = type(value)
         is_definition = issubclass(kind, type | FunctionType) or kind.__name__ == "_lru_cache_wrapper"
-        if is_definition and definitions.is_sent_by_value(value) and (found := definitions.id_of(value)):
-            return _Named, (found,)
+        if is_definition and definitions.is_sent_by_value(value):
+            definition_id = definitions.id_of(value)
+            if definition_id:
+                return _Named, (definition_id,)
         return super().reducer_override(value)
 
     def _globals(self, script: Script, now: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 from flamepy.core._cache import flight, tables, transport, values
 from flamepy.core._cache.errors import CacheError
-from flamepy.core._cache.fetched import Base, FetchMode, FetchResult, HeldObjects, Object, Patch
+from flamepy.core._cache.fetched import Base, FetchedObjects, FetchMode, FetchResult, Object, Patch
 from flamepy.core._cache.keys import WILDCARD_SESSION, ObjectKey
 from flamepy.core._cache.reference import ObjectRef
 
@@ -42,11 +42,11 @@ _MAX_RESULTS_PER_OBJECT = 8
 
 # Reentrant, because dropping a value runs its finalizer, which may use the cache.
 _cache_lock = threading.RLock()
-_object_cache = HeldObjects()
+_object_cache = FetchedObjects()
 
 
 def _start_afresh() -> None:
-    """Another thread may have held the lock, half-way through a change, at the moment of a fork."""
+    """Another thread may have had the lock, half-way through a change, at the moment of a fork."""
     global _cache_lock
     _cache_lock = threading.RLock()
     _object_cache.clear()
@@ -75,17 +75,17 @@ def get_object(ref: ObjectRef, deserializer: Callable[[Any, list[Any]], Any] | N
     While the object is unchanged, the same Python object comes back. A deserializer may change the
     base and the list that it is given, but not the patches in that list.
     """
-    held = _refresh(ref)
+    cached = _refresh(ref)
     if deserializer is None:
-        return held.data
+        return cached.data
     name = _hashable(deserializer)
     with _cache_lock:
         # A newer version gets a new dict, so a result that comes too late is not kept.
-        results = held.materialized
+        results = cached.materialized
         if name in results:
             return results[name][0]
-        patches = [patch.data for patch in held.patches]
-    result = deserializer(held.private_base(), patches)
+        patches = [patch.data for patch in cached.patches]
+    result = deserializer(cached.private_base(), patches)
     with _cache_lock:
         if len(results) >= _MAX_RESULTS_PER_OBJECT:
             del results[next(iter(results))]
@@ -182,10 +182,10 @@ def _refresh(ref: ObjectRef) -> Object:
     address = (ref.endpoint, ref.key)
     reader = transport.identity()
     with _cache_lock:
-        held = _object_cache.use(address) if ref.version else None
-        if held and held.reader is not reader:
-            held = None
-        version = held.version if held else 0
+        cached = _object_cache.use(address) if ref.version else None
+        if cached and cached.reader is not reader:
+            cached = None
+        version = cached.version if cached else 0
     try:
         fetched = _fetch_object_data(ref, version)
     except KeyError:
@@ -194,13 +194,14 @@ def _refresh(ref: ObjectRef) -> Object:
         raise
     with _cache_lock:
         if fetched is not None and fetched.mode is FetchMode.FULL:
-            held = _object_cache[address] = fetched.to_object()
-            held.reader = reader
-        elif held is None:
+            cached = fetched.to_object()
+            _object_cache[address] = cached
+            cached.reader = reader
+        elif cached is None:
             raise ValueError(f"Object not found: {ref.key}")
         elif fetched is not None:
-            _object_cache.extend(address, held, fetched)
-    return held
+            _object_cache.extend(address, cached, fetched)
+    return cached
 
 
 def _fetch_object_data(ref: ObjectRef, cached_version: int) -> FetchResult | None:
@@ -210,8 +211,11 @@ def _fetch_object_data(ref: ObjectRef, cached_version: int) -> FetchResult | Non
     if not parts:
         return None
     patches = [Patch(part.version, part.decode()) for part in parts if part.is_patch]
-    mode, base = (FetchMode.PATCHES, None) if parts[0].is_patch else (FetchMode.FULL, Base(parts[0]))
-    return FetchResult(mode, parts[-1].version, base, patches, sum(len(part.data) for part in parts))
+    version = parts[-1].version
+    size = sum(len(part.data) for part in parts)
+    if parts[0].is_patch:
+        return FetchResult(FetchMode.PATCHES, version, None, patches, size)
+    return FetchResult(FetchMode.FULL, version, Base(parts[0]), patches, size)
 
 
 def _hashable(deserializer: object) -> object:

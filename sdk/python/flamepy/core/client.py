@@ -17,7 +17,7 @@ from flamepy._client.identity import Identity, checked_api_key, current_identity
 from flamepy._client.informed import InformedFuture
 from flamepy._client.lanes import Lane
 from flamepy._client.link import Link
-from flamepy._errors import reading_configuration
+from flamepy._errors import invalid_argument, reading_configuration
 from flamepy._failures import attempting, call_error
 from flamepy.core import _conversions
 from flamepy.core._conversions import Affinity, affinity_keys
@@ -103,30 +103,32 @@ class Connection:
 
     def list_applications(self) -> list[Application]:
         with attempting("list applications"):
-            return [_conversions.application(record) for record in self._client.applications()]
+            return [_conversions.application(info) for info in self._client.applications()]
 
     def list_executors(self) -> list[Any]:
         """The instances, as `flamepy.proto.types_pb2.Executor` messages."""
         from flamepy.proto._listings import executor
 
         with attempting("list executors"):
-            return [executor(record) for record in self._client.instances()]
+            return [executor(info) for info in self._client.instances()]
 
     def list_nodes(self) -> list[Any]:
         """`flamepy.proto.types_pb2.Node` messages."""
         from flamepy.proto._listings import node
 
         with attempting("list nodes"):
-            return [node(record) for record in self._client.nodes()]
+            return [node(info) for info in self._client.nodes()]
 
     def create_session(self, attrs: SessionAttributes) -> Session:
-        session_id, spec = attrs.id or short_name(attrs.application), _conversions.session_spec(attrs)
+        session_id = attrs.id or short_name(attrs.application)
+        spec = _conversions.session_spec(attrs)
         with attempting("create session"):
             return self._session(self._client.create_session(session_id, spec, attrs.common_data))
 
     def open_session(self, session_id: SessionID, spec: SessionAttributes | None = None) -> Session:
         """Joins an open session. With a spec, it creates a missing one and checks an existing one."""
-        wanted, common_data = (_conversions.session_spec(spec), spec.common_data) if spec else (None, None)
+        wanted = _conversions.session_spec(spec) if spec else None
+        common_data = spec.common_data if spec else None
         with attempting("open session", _OPEN_CODES):
             return self._session(self._link.flushed(session_id).open_session(session_id, wanted, common_data))
 
@@ -136,16 +138,17 @@ class Connection:
 
     def list_sessions(self) -> list[Session]:
         with attempting("list sessions"):
-            return [self._session(record) for record in self._link.flushed().sessions()]
+            return [self._session(info) for info in self._link.flushed().sessions()]
 
     def close_session(self, session_id: SessionID, *, force: bool = False) -> Session:
         """Cancels the tasks that have not started. Without `force`, it refuses while one is running."""
         with attempting("close session"):
             return self._session(self._link.flushed(session_id).close_session(session_id, force))
 
-    def _session(self, record: _conversions.Record) -> Session:
-        session = Session(self, **_conversions.session_fields(record))
-        session._known_lane = lane = self._link.lane(record["key"], session.id)
+    def _session(self, info: _conversions.Info) -> Session:
+        session = Session(self, **_conversions.session_fields(info))
+        lane = self._link.lane(info["key"], session.id)
+        session._known_lane = lane
         if session.state == SessionState.CLOSED:
             lane.refuse("SESSION_CLOSED", "Cannot create task in closed session")
         return session
@@ -163,19 +166,25 @@ class ConnectionInstance:
             if connection is None or connection._link.is_closed:
                 reread_configuration()
                 identity = current_identity()
-                connection = identity.connection = Connection(_of=identity)
+                connection = Connection(_of=identity)
+                identity.connection = connection
             return connection
 
 
 def _identity_for(api_key: str | None) -> Identity:
     """That of the key, else the environment's as it is now."""
-    if (key := checked_api_key(api_key)) is None:
+    api_key = checked_api_key(api_key)
+    if api_key is None:
         return ConnectionInstance.instance()._identity
     with reading_configuration():
-        return Identity(key)
+        return Identity(api_key)
 
 
-os.register_at_fork(after_in_child=lambda: setattr(ConnectionInstance, "_lock", threading.Lock()))
+def _unlock_after_fork() -> None:
+    ConnectionInstance._lock = threading.Lock()
+
+
+os.register_at_fork(after_in_child=_unlock_after_fork)
 
 
 class Session:
@@ -249,9 +258,9 @@ class Session:
         if not isinstance(input_data, bytes):
             raise _not_bytes()
         future: TaskFuture[bytes | None] = TaskFuture()
-        future._submit(
-            self._known_lane or self._lane, input_data, None if affinity is None else affinity_keys(affinity)
-        )
+        lane = self._known_lane or self._lane
+        keys = None if affinity is None else affinity_keys(affinity)
+        future._submit(lane, input_data, keys)
         return future
 
     def invoke(
@@ -324,10 +333,10 @@ class TaskIterator:
     def __next__(self) -> Task:
         with attempting("list tasks"):
             self._stream = self._stream or self._session._flushed().tasks(self._session.id)
-            record = self._stream.next()
-        if record is None:
+            info = self._stream.next()
+        if info is None:
             raise StopIteration
-        return _conversions.task(self._session.id, record)
+        return _conversions.task(self._session.id, info)
 
 
 class TaskWatcher:
@@ -350,12 +359,12 @@ class TaskWatcher:
         try:
             with attempting("watch task"):
                 self._session.connection._client.flush(timeout=self._time_left())
-                record = self._stream.next(self._time_left())
+                info = self._stream.next(self._time_left())
         except TimeoutError:
             raise TimeoutError(f"watch_task timed out after {self._timeout} seconds") from None
-        if record is None:
+        if info is None:
             raise StopIteration
-        task = _conversions.task(self._session.id, record)
+        task = _conversions.task(self._session.id, info)
         self._has_ended = task.is_completed()
         return task
 
@@ -373,7 +382,7 @@ def _task_number(task_id: TaskID) -> int:
 
 
 def _not_bytes() -> FlameError:
-    return FlameError(FlameErrorCode.INVALID_ARGUMENT, "input_data must be bytes in core API")
+    return invalid_argument("input_data must be bytes in core API")
 
 
 def connect(
@@ -420,7 +429,13 @@ def create_session(
         tokens: credentials for the instances, which no reply shows.
     """
     attrs = SessionAttributes(
-        *(application, session_id, common_data, min_instances, max_instances, batch_size, resreq),
+        application,
+        session_id,
+        common_data,
+        min_instances,
+        max_instances,
+        batch_size,
+        resreq,
         retries=retries,
         timeout=timeout,
         priority=priority,

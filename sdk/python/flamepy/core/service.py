@@ -110,7 +110,9 @@ class _NativeHandler(Handler):
             session["url"],
         )
         context = SessionContext(
-            *(session["common_data"], self._session_id, application),
+            session["common_data"],
+            self._session_id,
+            application,
             tokens=session["tokens"],
             batch_size=session["batch_size"],
         )
@@ -133,13 +135,17 @@ class FlameInstanceServicer:
         from flamepy.proto import types_pb2
 
         try:
-            fields = (
-                _optional(request.application, name)
-                for name in ("image", "command", "working_directory", "url")
+            application = ApplicationContext(
+                request.application.name,
+                _optional(request.application, "image"),
+                _optional(request.application, "command"),
+                _optional(request.application, "working_directory"),
+                _optional(request.application, "url"),
             )
-            application = ApplicationContext(request.application.name, *fields)
             session = SessionContext(
-                *(_optional(request, "common_data"), request.session_id, application),
+                _optional(request, "common_data"),
+                request.session_id,
+                application,
                 tokens=dict(request.tokens),
                 batch_size=request.batch_size or 1,
             )
@@ -192,7 +198,8 @@ class FlameInstanceServer:
             self._server.stop(_STOP_GRACE_SECONDS).wait()
 
     def _listen(self) -> None:
-        if not (path := os.environ.get(FLAME_INSTANCE_ENDPOINT)):
+        path = os.environ.get(FLAME_INSTANCE_ENDPOINT)
+        if not path:
             raise LookupError(f"{FLAME_INSTANCE_ENDPOINT} not found")
 
         from concurrent.futures import ThreadPoolExecutor

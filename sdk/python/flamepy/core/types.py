@@ -31,6 +31,7 @@ DEFAULT_FLAME_CACHE_ENDPOINT = "grpc://127.0.0.1:9090"
 DEFAULT_FLAME_RUNNER_TEMPLATE = "flmrun"
 
 _DEFAULT_EXCLUDES = (".venv", "__pycache__", ".gitignore", "*.pyc")
+_BYTES_PER_UNIT = {None: 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40, "p": 1 << 50}
 _NAME_CHARACTERS = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
 
 
@@ -106,7 +107,8 @@ def _parse_memory(text: str) -> int:
     match = re.fullmatch(r"(\d+)\s*(?:([kmgtp])i?b?)?", text)
     if not match:
         raise ValueError(f"memory must be a whole number with an optional unit, such as 16g, not {text!r}")
-    return int(match[1]) << 10 * " kmgtp".index(match[2] or " ")
+    amount, unit = match.groups()
+    return int(amount) * _BYTES_PER_UNIT[unit]
 
 
 @dataclass
@@ -249,11 +251,13 @@ class FlameContext:
 
     @property
     def tls(self) -> FlameClientTls | None:
-        return FlameClientTls(ca_file) if (ca_file := self._config["ca_file"]) else None
+        ca_file = self._config["ca_file"]
+        return FlameClientTls(ca_file) if ca_file else None
 
     @property
     def cache_tls(self) -> FlameClientTls | None:
-        return FlameClientTls(ca_file) if (ca_file := self._config["cache_ca_file"]) else None
+        ca_file = self._config["cache_ca_file"]
+        return FlameClientTls(ca_file) if ca_file else None
 
     @property
     def cache(self) -> FlameClientCache:
@@ -280,6 +284,5 @@ class FlameContext:
 def short_name(prefix: str, length: int = 6) -> str:
     """The prefix, a dash, and random letters and digits."""
     # Not `random`: a program that seeds it would get the same names on every run.
-    return f"{prefix}-" + "".join(
-        _NAME_CHARACTERS[byte % len(_NAME_CHARACTERS)] for byte in os.urandom(length)
-    )
+    suffix = "".join(_NAME_CHARACTERS[byte % len(_NAME_CHARACTERS)] for byte in os.urandom(length))
+    return f"{prefix}-{suffix}"

@@ -5,24 +5,24 @@ from typing import Any
 from flamepy.proto import types_pb2
 
 
-def executor(record: dict[str, Any]) -> Any:
+def executor(info: dict[str, Any]) -> Any:
     return types_pb2.Executor(
-        metadata={"id": record["id"], "name": record["id"]},
-        spec={"node": record["node"], "resreq": record["slot"]},
-        status={"state": f"Executor{record['state']}", "session_id": record["session"]},
+        metadata={"id": info["id"], "name": info["id"]},
+        spec={"node": info["node"], "resreq": info["slot"]},
+        status={"state": f"Executor{info['state']}", "session_id": info["session"]},
     )
 
 
-def node(record: dict[str, Any]) -> Any:
-    spec = record["spec"]
+def node(info: dict[str, Any]) -> Any:
+    spec = info["spec"]
     return types_pb2.Node(
         metadata={"id": spec["name"], "name": spec["name"]},
         spec={"hostname": spec["hostname"]},
         status={
-            "state": record["state"],
+            "state": info["state"],
             "capacity": spec["capacity"],
             "allocatable": spec["capacity"],
             "info": {"arch": spec["arch"], "os": spec["os"]},
-            "last_heartbeat_time": record["last_seen"] // 1000,
+            "last_heartbeat_time": info["last_seen"] // 1000,
         },
     )

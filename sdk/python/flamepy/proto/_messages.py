@@ -14,6 +14,7 @@ for _file in descriptor_pb2.FileDescriptorSet.FromString(_native.descriptors()).
 
 
 def define_messages(name: str, module: dict[str, Any]) -> None:
-    module["DESCRIPTOR"] = file = _pool.FindFileByName(f"flame/v1/{name}.proto")
+    file = _pool.FindFileByName(f"flame/v1/{name}.proto")
+    module["DESCRIPTOR"] = file
     builder.BuildMessageAndEnumDescriptors(file, module)
     builder.BuildTopDescriptorsAndMessages(file, module["__name__"], module)

@@ -9,7 +9,9 @@ from google.protobuf.message_factory import GetMessageClass
 def define_services(file: Any, module: dict[str, Any]) -> None:
     for service in file.services_by_name.values():
         for name, value in _definitions(service).items():
-            value.__module__, value.__name__, value.__qualname__ = module["__name__"], name, name
+            value.__module__ = module["__name__"]
+            value.__name__ = name
+            value.__qualname__ = name
             module[name] = value
 
 

@@ -44,7 +44,8 @@ def run_runner_e2e(
         _inside(workdir, keep_workdir) as directory,
         Runner(name, True, dependencies, python_version) as runner,
     ):
-        square, add = runner.service(_self_check.square), runner.service(_self_check.add)
+        square = runner.service(_self_check.square)
+        add = runner.service(_self_check.add)
         squares = runner.get(square(number) for number in range(tasks))
         _expect("the function", squares, [number**2 for number in range(tasks)])
         chained = add(square(tasks), square(tasks + 1)).get()
@@ -72,9 +73,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         print(f"Flame Runner cluster e2e failed: {error}", file=sys.stderr)
         return 1
-    print(
-        json.dumps(dataclasses.asdict(result), indent=2) if asked.json else "Flame Runner cluster e2e passed"
-    )
+    if asked.json:
+        print(json.dumps(dataclasses.asdict(result), indent=2))
+    else:
+        print("Flame Runner cluster e2e passed")
     return 0
 
 

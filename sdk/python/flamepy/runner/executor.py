@@ -175,7 +175,8 @@ class Executor(futures.Executor):
     def _replace_processes(self) -> None:
         """The old ones finish the calls that they were given."""
         modules = ModuleWatch()
-        old, new = self._service, self._new_service()
+        old = self._service
+        new = self._new_service()
         self._modules = modules
         self._service = new
         earlier = self._unfinished.copy()

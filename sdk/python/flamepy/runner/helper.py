@@ -45,13 +45,17 @@ def get_data(data: bytes) -> dict[str, Any]:
     try:
         data = detach(data)[0]
         is_pickle = data.startswith(_PICKLE_STARTS) and not as_ref(data)
-        ref, value = (None, loads(data)) if is_pickle else (ObjectRef.decode(data), None)
+        ref = None if is_pickle else ObjectRef.decode(data)
+        value = loads(data) if is_pickle else None
     except Exception as error:
         raise RunnerError(ErrorType.DECODE_ERROR, f"Failed to decode data: {error}", error) from error
-    metadata = {"object_ref_key": ref.key} if ref else {}
-    if ref and isinstance(value := _fetch(ref), bytes):
-        with contextlib.suppress(Exception):
-            value = loads(value)
+    metadata = {}
+    if ref:
+        metadata["object_ref_key"] = ref.key
+        value = _fetch(ref)
+        if isinstance(value, bytes):
+            with contextlib.suppress(Exception):
+                value = loads(value)
     if not isinstance(value, RunnerRequest):
         return {"type": "output", "result": value, "metadata": metadata}
     return {

@@ -42,10 +42,12 @@ from flamepy.runner.types import RunnerContext, SessionContext
 
 __all__ = ["ObjectFuture", "ObjectFutureIterator", "Runner", "RunnerService"]
 
-ObjectFuture.__module__ = ObjectFutureIterator.__module__ = __name__
+ObjectFuture.__module__ = __name__
+ObjectFutureIterator.__module__ = __name__
 
 # Seconds that closing waits for instances to exit: a worker's grace period, or less if calls were stopped.
-_EXIT_PATIENCE, _STOPPED_EXIT_PATIENCE = 6.0, 1.0
+_EXIT_PATIENCE = 6.0
+_STOPPED_EXIT_PATIENCE = 1.0
 
 
 class Runner:
@@ -120,7 +122,11 @@ class Runner:
             idle_timeout: makes it a lease: one process, never replaced, gone after this many idle seconds.
         """
         return RunnerService(
-            *(self, execution_object, autoscale, warmup, resreq),
+            self,
+            execution_object,
+            autoscale,
+            warmup,
+            resreq,
             retries=retries,
             timeout=timeout,
             priority=priority,
@@ -194,9 +200,9 @@ class RunnerService:
         if isinstance(app, str):
             app = Runner(app)
         is_lease = options.get("idle_timeout") is not None
-        context = RunnerContext(
-            execution_object, None, False if is_lease and not autoscale else autoscale, warmup
-        )
+        if is_lease and not autoscale:
+            autoscale = False
+        context = RunnerContext(execution_object, None, autoscale, warmup)
         if is_lease and context.autoscale:
             raise ValueError("a service with an idle_timeout has one process, so it cannot autoscale")
         self._runner = app
@@ -256,7 +262,7 @@ class RunnerService:
     def _count_unfinished(self) -> tuple[int, int]:
         """The calls that the cluster has, and those that still wait here for their inputs."""
         mapped = sum(mapping.count_unfinished() for mapping in list(self._maps))
-        return self._caller.lane.count_unfinished() + mapped, self._caller.count_held()
+        return self._caller.lane.count_unfinished() + mapped, self._caller.count_pending()
 
     def _close(self, unfinished: int) -> int:
         """Gives how many of those calls were cancelled, since some may end in the meantime."""
@@ -290,9 +296,10 @@ def _close_all(services: list[RunnerService], what: str) -> int:
     """Says how many unfinished calls that cancelled, and returns the number."""
     # Counted first, since closing one service fails the calls that wait for its results.
     counts = [service._count_unfinished() for service in services]
-    cancelled = sum(
-        service._close(sent) + held for service, (sent, held) in zip(services, counts, strict=True)
-    )
+    cancelled = 0
+    for service, (sent, pending) in zip(services, counts, strict=True):
+        cancelled += service._close(sent)
+        cancelled += pending
     if cancelled:
         tell(f"closing {what} cancelled {cancelled} unfinished call{'' if cancelled == 1 else 's'}")
     return cancelled
@@ -302,7 +309,8 @@ def _proxy(caller: Caller, method: str) -> Callable[..., ObjectFuture]:
     def call(*args: Any, **kwargs: Any) -> ObjectFuture:
         return caller.call(method, args, kwargs)
 
-    call.__name__ = call.__qualname__ = method
+    call.__name__ = method
+    call.__qualname__ = method
     return call
 
 
@@ -318,7 +326,8 @@ def _open_session(
     bytecode = OWN_PYTHON if b"CodeType" in data else None
     workspace = dataclasses.replace(application.workspace(), bytecode=bytecode).encode()
     spec = SessionAttributes(application.name, resreq=resreq, **options)
-    spec.min_instances, spec.max_instances = context.min_instances, context.max_instances
+    spec.min_instances = context.min_instances
+    spec.max_instances = context.max_instances
     store = runner._store(session_id)
     stored = store.put(attach(data, workspace.encode()))
     spec.common_data = stored.encode()
@@ -327,7 +336,8 @@ def _open_session(
     except FlameError:
         store.discard(stored)
         raise
-    if not (is_new := session.common_data() == spec.common_data):
+    is_new = session.common_data() == spec.common_data
+    if not is_new:
         store.discard(stored)
     return session, is_new
 

@@ -38,7 +38,8 @@ def serve(service: FlameService, route: str | None) -> None:
             self.wfile.write(body)
 
         def _answer(self) -> tuple[HTTPStatus, bytes]:
-            url, length = urlsplit(self.path), self.headers.get("Content-Length", "0")
+            url = urlsplit(self.path)
+            length = self.headers.get("Content-Length", "0")
             if not length.isdecimal() or "Transfer-Encoding" in self.headers:
                 return HTTPStatus.LENGTH_REQUIRED, b"send the body with a Content-Length\n"
             if int(length) > MAX_PAYLOAD:

@@ -31,7 +31,8 @@ class FlameInstance(FlameService):
             raise AssertionError("Entrypoint must have exactly zero or one parameter")
         if parameters and parameters[0].kind != inspect.Parameter.POSITIONAL_OR_KEYWORD:
             raise AssertionError("Parameter must be positional or keyword")
-        self._entrypoint, self._takes_input = func, bool(parameters)
+        self._entrypoint = func
+        self._takes_input = bool(parameters)
         return func
 
     def context(self) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 
 from flamepy import _native
 from flamepy._client.futures import TaskFuture
+from flamepy._errors import invalid_argument
 from flamepy._failures import Outcome
 from flamepy._task_errors import typed
 from flamepy.core.client import ConnectionInstance, Session, _identity_for, create_session, open_session
@@ -91,15 +92,18 @@ class Sandbox:
         with _identity_for(api_key).acting():
             session = open_session(sandbox_id)
         if session.application != _APPLICATION:
-            raise _invalid(f"session <{sandbox_id}> is not a script sandbox: it runs {session.application}")
-        if not (described := session.common_data()):
-            raise _invalid("sandbox attr is missing from session common_data")
+            raise invalid_argument(
+                f"session <{sandbox_id}> is not a script sandbox: it runs {session.application}"
+            )
+        described = session.common_data()
+        if not described:
+            raise invalid_argument("sandbox attr is missing from session common_data")
         try:
             fields = json.loads(described)
             resreq = fields.pop("resreq", None)
             attr = _normalised(SandboxAttr(**fields, resreq=resreq and ResourceRequirement(**resreq)))
         except (AttributeError, FlameError, TypeError, ValueError):
-            raise _invalid("session common_data is not a Sandbox attr") from None
+            raise invalid_argument("session common_data is not a Sandbox attr") from None
         return cls(session, attr)
 
     def __enter__(self) -> Sandbox:
@@ -130,9 +134,9 @@ class Sandbox:
     ) -> Future[SandboxOutput]:
         session = self._open_session()
         if not isinstance(input, bytes | None):
-            raise _invalid("input must be bytes or None")
+            raise invalid_argument("input must be bytes or None")
         if timeout is not None and not (isinstance(timeout, int | float) and 0 < timeout < math.inf):
-            raise _invalid(f"timeout must be a number of seconds above zero, not {timeout!r}")
+            raise invalid_argument(f"timeout must be a number of seconds above zero, not {timeout!r}")
         script: dict[str, Any] = {"language": self._attr.language, "code": code, "report": True}
         if timeout is not None:
             script["timeout"] = timeout
@@ -145,7 +149,8 @@ class Sandbox:
 
     def close(self) -> None:
         """Ends the session for every handle, and stops its running scripts."""
-        session, self._session = self._session, None
+        session = self._session
+        self._session = None
         if session:
             session.close(force=True)
 
@@ -192,12 +197,8 @@ def _timed_out(output: SandboxOutput) -> FlameError:
 
 def _normalised(attr: SandboxAttr) -> SandboxAttr:
     if not isinstance(attr, SandboxAttr):
-        raise _invalid("attr must be a SandboxAttr")
+        raise invalid_argument("attr must be a SandboxAttr")
     language = str(attr.language).strip().lower()
     if language not in ("python", "shell"):
-        raise _invalid(f"language must be 'python' or 'shell', not {attr.language!r}")
+        raise invalid_argument(f"language must be 'python' or 'shell', not {attr.language!r}")
     return dataclasses.replace(attr, language=language, resreq=copy.copy(attr.resreq))
-
-
-def _invalid(message: str) -> FlameError:
-    return FlameError(FlameErrorCode.INVALID_ARGUMENT, message)

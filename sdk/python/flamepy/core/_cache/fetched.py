@@ -53,15 +53,15 @@ class Base:
 class _DecodedOnUse:
     """A field that reads as the shared value of the `Base` put in it. `vars` gives the `Base` itself."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
+    def __set_name__(self, kind: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, record: object, owner: type) -> Any:
-        value = None if record is None else vars(record)[self._name]
+    def __get__(self, instance: object, kind: type) -> Any:
+        value = None if instance is None else vars(instance)[self._name]
         return value.shared() if isinstance(value, Base) else value
 
-    def __set__(self, record: object, value: Any) -> None:
-        vars(record)[self._name] = value
+    def __set__(self, instance: object, value: Any) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass
@@ -92,7 +92,7 @@ class Object:
         return base.private(substitutes) if isinstance(base, Base) else base
 
 
-class HeldObjects(MutableMapping[Address, Object]):
+class FetchedObjects(MutableMapping[Address, Object]):
     """The least recently used leave first, and the latest always stays. The caller does the locking.
 
     An object that this process has patched is out of date, so the mapping no longer shows it. It is
@@ -107,31 +107,33 @@ class HeldObjects(MutableMapping[Address, Object]):
         self._bytes = 0
 
     def use(self, address: Address) -> Object | None:
-        held = self._objects.get(address)
-        if held is not None:
+        cached = self._objects.get(address)
+        if cached is not None:
             self._objects.move_to_end(address)
-        return held
+        return cached
 
     def note_patched(self, address: Address) -> None:
         if address in self._objects:
             self._patched.add(address)
 
-    def extend(self, address: Address, held: Object, fetched: FetchResult) -> None:
-        """Adds the patches that `held` lacks; another thread may have added some meanwhile."""
-        is_kept = self._objects.get(address) is held
+    def extend(self, address: Address, cached: Object, fetched: FetchResult) -> None:
+        """Adds the patches that `cached` lacks; another thread may have added some meanwhile."""
+        is_kept = self._objects.get(address) is cached
         if is_kept:
             self.discard(address)
-        if fetched.version > held.version:
-            held.patches.extend(patch for patch in fetched.patches if patch.version > held.version)
-            held.version, held.materialized = fetched.version, {}
-            held.size += fetched.size
+        if fetched.version > cached.version:
+            cached.patches.extend(patch for patch in fetched.patches if patch.version > cached.version)
+            cached.version = fetched.version
+            cached.materialized = {}
+            cached.size += fetched.size
         if is_kept:
-            self[address] = held
+            self[address] = cached
 
     def discard(self, address: Address) -> None:
         self._patched.discard(address)
-        if (held := self._objects.pop(address, None)) is not None:
-            self._bytes -= held.size
+        cached = self._objects.pop(address, None)
+        if cached is not None:
+            self._bytes -= cached.size
 
     def discard_matching(self, matches: Callable[[str], bool]) -> None:
         for address in [address for address in self._objects if matches(address[1])]:
@@ -142,14 +144,16 @@ class HeldObjects(MutableMapping[Address, Object]):
         self._patched.clear()
         self._bytes = 0
 
-    def __setitem__(self, address: Address, held: Object) -> None:
+    def __setitem__(self, address: Address, cached: Object) -> None:
         self.discard(address)
-        self._objects[address] = held
-        self._bytes += held.size
-        while len(self._objects) > 1 and (
-            len(self._objects) > self.max_objects or self._bytes > self.max_bytes
-        ):
-            self.discard(next(iter(self._objects)))
+        self._objects[address] = cached
+        self._bytes += cached.size
+        while len(self._objects) > 1 and self._is_over_limit():
+            oldest = next(iter(self._objects))
+            self.discard(oldest)
+
+    def _is_over_limit(self) -> bool:
+        return len(self._objects) > self.max_objects or self._bytes > self.max_bytes
 
     def __getitem__(self, address: Address) -> Object:
         if address in self._patched:

@@ -22,19 +22,20 @@ def connect(endpoint: str, ca_file: str | None) -> Any:
     if relay := os.environ.get("FLAME_RELAY"):
         return _connect(f"grpc://{relay}", "", (), os.getpid())
     config = FlameContext()._config
-    address, key = endpoint.rpartition("://")[2], os.environ.get("FLAME_API_KEY", "").strip()
+    address = endpoint.rpartition("://")[2]
+    api_key = os.environ.get("FLAME_API_KEY", "").strip()
     if has_tls(endpoint):
         own = {name: config[f"cache_{name}"] or config[name] for name in ("ca_file", "cert_file", "key_file")}
         files = ca_file or own["ca_file"], own["cert_file"], own["key_file"]
-        return _connect(f"grpc+tls://{address}", key, files, os.getpid())
+        return _connect(f"grpc+tls://{address}", api_key, files, os.getpid())
     # A reference may name any node, and must not make a cluster with TLS send its key in the clear.
     location = f"grpc://{address}"
     is_safe = is_loopback(location) or not any(map(has_tls, (config["endpoint"] or "").split(",")))
-    return _connect(location, key if is_safe else "", (), os.getpid())
+    return _connect(location, api_key if is_safe else "", (), os.getpid())
 
 
 @functools.cache
-def _connect(location: str, key: str, files: tuple[str | None, ...], pid: int) -> Any:
+def _connect(location: str, api_key: str, files: tuple[str | None, ...], pid: int) -> Any:
     """A forked child must neither use nor drop its parent's clients: closing one waits for lost threads."""
     from pathlib import Path
 
@@ -42,7 +43,7 @@ def _connect(location: str, key: str, files: tuple[str | None, ...], pid: int) -
 
     class Bearer(pyarrow.flight.ClientMiddleware):  # type: ignore[misc]
         def sending_headers(self) -> dict[str, str]:
-            return {"authorization": f"Bearer {key}"}
+            return {"authorization": f"Bearer {api_key}"}
 
     class Bearers(pyarrow.flight.ClientMiddlewareFactory):  # type: ignore[misc]
         def start_call(self, info: object) -> Bearer:
@@ -50,7 +51,7 @@ def _connect(location: str, key: str, files: tuple[str | None, ...], pid: int) -
 
     names = ("tls_root_certs", "cert_chain", "private_key")
     tls = {name: Path(path).read_bytes() for name, path in zip(names, files, strict=False) if path}
-    return pyarrow.flight.FlightClient(location, middleware=[Bearers()] if key else [], **tls)
+    return pyarrow.flight.FlightClient(location, middleware=[Bearers()] if api_key else [], **tls)
 
 
 def opaque_batch(pieces: Sequence[bytes | memoryview]) -> Any:

@@ -20,7 +20,7 @@ def from_pandas(frame: Any) -> Any:
     # Of a MultiIndex, Arrow drops the levels that no row uses, and sorts the others.
     if any(isinstance(axis, pandas.MultiIndex) for axis in axes):
         return None
-    if not all(map(_has_exact_cells, (frame.index, *(column for _, column in frame.items())))):
+    if not _has_exact_cells(frame.index) or not all(_has_exact_cells(column) for _, column in frame.items()):
         return None
     try:
         with warnings.catch_warnings():
@@ -57,7 +57,8 @@ def from_polars(frame: Any) -> Any:
 def _has_exact_cells(values: Any) -> bool:
     """Arrow guesses a type for Python objects: lists become arrays, and dictionaries gain keys."""
     dtype = values.dtype
-    if (categories := getattr(dtype, "categories", None)) is not None:
+    categories = getattr(dtype, "categories", None)
+    if categories is not None:
         return _has_exact_cells(categories)
     if str(dtype) == "object":
         return set(map(type, values.to_numpy())) <= {str, type(None)}

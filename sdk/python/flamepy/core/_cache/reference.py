@@ -6,7 +6,9 @@ import struct
 from dataclasses import dataclass
 from typing import Any
 
-_STRING, _INT32, _INT64 = 0x02, 0x10, 0x12
+_STRING = 0x02
+_INT32 = 0x10
+_INT64 = 0x12
 _NUMBERS = {_INT32: struct.Struct("<i"), _INT64: struct.Struct("<q")}
 _LENGTH = struct.Struct("<I")
 _FIELD_TYPES = {b"endpoint": str, b"key": str, b"version": int}

@@ -56,9 +56,9 @@ def decode(file: memoryview) -> Any:
     metadata = reader.schema.metadata or {}
     logical_type = metadata.get(_LOGICAL_TYPE)
     is_batch = logical_type == b"pyarrow.record_batch" and reader.num_record_batches == 1
-    table = (reader.get_batch(0) if is_batch else reader.read_all()).replace_schema_metadata(
-        {key: text for key, text in metadata.items() if not key.startswith(_PREFIX)} or None
-    )
+    table = reader.get_batch(0) if is_batch else reader.read_all()
+    users_metadata = {key: text for key, text in metadata.items() if not key.startswith(_PREFIX)}
+    table = table.replace_schema_metadata(users_metadata or None)
     try:
         if logical_type == b"pandas.dataframe":
             return frames.to_pandas(table)
@@ -75,9 +75,16 @@ def _has_plain_metadata(schema: Any) -> bool:
     """The cache takes only text there, and uses some keys itself."""
     if any(key.startswith(_PREFIX) for key in schema.metadata or ()):
         return False
+    for metadata in (schema.metadata, *(field.metadata for field in schema)):
+        for key, value in (metadata or {}).items():
+            if not (_is_text(key) and _is_text(value)):
+                return False
+    return True
+
+
+def _is_text(data: bytes) -> bool:
     try:
-        for metadata in (schema.metadata, *(field.metadata for field in schema)):
-            b" ".join(part for pair in (metadata or {}).items() for part in pair).decode()
+        data.decode()
     except UnicodeDecodeError:
         return False
     return True

@@ -12,7 +12,8 @@ from typing import Any
 _CONTINUATION = b"\xff\xff\xff\xff"
 _METADATA_V5 = 4
 _TENSOR_MESSAGE = 4
-_INT_TYPE, _FLOAT_TYPE = 2, 3
+_INT_TYPE = 2
+_FLOAT_TYPE = 3
 # Indexed by Arrow's `Precision`.
 _FLOAT_SIZES = (2, 4, 8)
 _ALIGNMENT = 64
@@ -30,7 +31,8 @@ def is_plain(array: Any) -> bool:
 
 def encode(array: Any, marker: bytes) -> list[bytes | memoryview]:
     """The marker and header, padded so that the elements are aligned, then the array's own memory."""
-    dtype, order = array.dtype, "C" if array.flags.c_contiguous else "F"
+    dtype = array.dtype
+    order = "C" if array.flags.c_contiguous else "F"
     elements = array.reshape(-1, order=order)
     # numpy leaves the stride of an axis of length 1 arbitrary, and reshaping makes it regular.
     strides = elements.reshape(array.shape, order=order).strides
@@ -43,7 +45,7 @@ def encode(array: Any, marker: bytes) -> list[bytes | memoryview]:
     tensor = [*element_type, shape, strides, _long(0) + _long(array.nbytes)]
 
     header = bytearray(4)
-    _link(header, 0, [_long(_METADATA_V5), _long(_TENSOR_MESSAGE), tensor, _long(array.nbytes)])
+    _append(header, 0, [_long(_METADATA_V5), _long(_TENSOR_MESSAGE), tensor, _long(array.nbytes)])
     header += bytes(-(len(marker) + 8 + len(header)) % _ALIGNMENT)
     return [marker + _CONTINUATION + struct.pack("<I", len(header)) + header, elements.view("u1").data]
 
@@ -54,7 +56,8 @@ def decode(message: memoryview) -> Any:
 
     if message[:4] == _CONTINUATION:
         message = message[4:]
-    header, body = message[4:], message[4 + _read(message, "I", 0) :]
+    header = message[4:]
+    body = message[4 + _read(message, "I", 0) :]
     tensor = _Table(header, 0).table(2)
     element = tensor.table(1)
     if tensor.number(0, "B") == _FLOAT_TYPE:
@@ -75,12 +78,14 @@ def _long(number: int) -> bytes:
     return struct.pack("<q", number)
 
 
-def _link(out: bytearray, slot: int, node: list[Any] | tuple[Any, ...]) -> None:
+def _append(out: bytearray, slot: int, node: list[Any] | tuple[Any, ...]) -> None:
     """Appends a table (a list of fields) or a vector (a tuple), and points the offset at `slot` to it."""
     if isinstance(node, list):
         cells = [field if isinstance(field, bytes) else bytes(8) for field in node]
-        places = [8 + sum(map(len, cells[:index])) for index in range(len(cells) + 1)]
-        vtable = struct.pack(f"<{len(cells) + 2}H", 2 * len(cells) + 4, places.pop(), *places)
+        positions = [8 + sum(map(len, cells[:index])) for index in range(len(cells) + 1)]
+        table_size = positions.pop()
+        vtable_size = 2 * len(cells) + 4
+        vtable = struct.pack(f"<{len(cells) + 2}H", vtable_size, table_size, *positions)
         out += bytes(-(len(out) + len(vtable)) % 8) + vtable
         opening = struct.pack("<i4x", len(vtable))
     else:
@@ -92,7 +97,7 @@ def _link(out: bytearray, slot: int, node: list[Any] | tuple[Any, ...]) -> None:
     out += opening + b"".join(cells)
     for child, cell in zip(node, cells, strict=True):
         if isinstance(child, (list, tuple)):
-            _link(out, at, child)
+            _append(out, at, child)
         at += len(cell)
 
 
@@ -111,7 +116,7 @@ class _Table:
 
     def number(self, field: int, kind: str) -> int:
         at = self._find(field)
-        return at and _read(self._buffer, kind, at)
+        return _read(self._buffer, kind, at) if at else 0
 
     def table(self, field: int) -> _Table:
         return _Table(self._buffer, self._find(field))
@@ -130,4 +135,4 @@ class _Table:
         if entry >= _read(self._buffer, "H", self._vtable):
             return 0
         offset = _read(self._buffer, "H", self._vtable + entry)
-        return offset and self._start + offset
+        return self._start + offset if offset else 0

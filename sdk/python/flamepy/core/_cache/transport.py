@@ -66,9 +66,9 @@ def put_file(endpoint: str, key: str, path: str | os.PathLike[str]) -> ObjectRef
     return ObjectRef(*_call(_client().put_file, endpoint, key, path))
 
 
-def get(endpoint: str, key: str, held: int) -> list[Part]:
+def get(endpoint: str, key: str, cached_version: int) -> list[Part]:
     """What a holder of that version lacks: nothing, only patches, or the base and every patch."""
-    return [_part(*fields) for fields in _call(_client().get, endpoint, key, held)]
+    return [_part(*fields) for fields in _call(_client().get, endpoint, key, cached_version)]
 
 
 def delete(endpoint: str, key: str) -> None:
@@ -102,5 +102,5 @@ def _view(memory: _native.Memory | _native.PrivateMemory) -> memoryview:
     import ctypes
 
     exporter: Any = (ctypes.c_ubyte * memory.size).from_address(memory.address)
-    exporter.owner = memory
+    exporter.memory = memory
     return memoryview(exporter).cast("B")

@@ -11,7 +11,11 @@ from flamepy._pickling.reader import Substitutes, loads
 from flamepy.core._cache import tables, tensors
 from flamepy.core._cache.tables import is_instance
 
-_PICKLE, _TENSOR, _TABLE, _ARRAY, _BATCH = (b"FLM%c" % number for number in range(5))
+PICKLE_MARKER = b"FLM\x00"
+_TENSOR_MARKER = b"FLM\x01"
+_TABLE_MARKER = b"FLM\x02"
+_ARRAY_MARKER = b"FLM\x03"
+_BATCH_MARKER = b"FLM\x04"
 _MARKER_SIZE = 4
 _PROTOCOL = 5
 
@@ -24,16 +28,16 @@ def encode(value: Any) -> list[bytes | memoryview]:
     if type(value) in ATOMS:
         return _pickled_atom(value)
     if is_plain_array(value):
-        return tensors.encode(value, _TENSOR)
+        return tensors.encode(value, _TENSOR_MARKER)
     if is_instance(value, "pyarrow", "Table") and value.num_columns:
-        return [_TABLE, _arrow_stream(value)]
+        return [_TABLE_MARKER, _arrow_stream(value)]
     if is_instance(value, "pyarrow", "RecordBatch") and value.num_columns:
-        return [_BATCH, _arrow_stream(value)]
+        return [_BATCH_MARKER, _arrow_stream(value)]
     if is_instance(value, "pyarrow", "Array"):
-        return [_ARRAY, _arrow_stream(sys.modules["pyarrow"].record_batch([value], names=["data"]))]
+        return [_ARRAY_MARKER, _arrow_stream(sys.modules["pyarrow"].record_batch([value], names=["data"]))]
     from flamepy._pickling.writer import pickled
 
-    return [_PICKLE, *pickled(value)]
+    return [PICKLE_MARKER, *pickled(value)]
 
 
 def is_plain_array(value: Any) -> bool:
@@ -41,30 +45,31 @@ def is_plain_array(value: Any) -> bool:
 
 
 def is_tensor(data: bytes | memoryview) -> bool:
-    return data[:_MARKER_SIZE] == _TENSOR
+    return data[:_MARKER_SIZE] == _TENSOR_MARKER
 
 
 def decode(data: bytes | memoryview, substitutes: Substitutes | None = None) -> Any:
     """Arrays and tables are read in place, and keep `data` alive."""
-    marker, rest = bytes(data[:_MARKER_SIZE]), memoryview(data)[_MARKER_SIZE:]
-    if marker == _PICKLE:
+    marker = bytes(data[:_MARKER_SIZE])
+    rest = memoryview(data)[_MARKER_SIZE:]
+    if marker == PICKLE_MARKER:
         return loads(rest, substitutes)
-    if marker == _TENSOR:
+    if marker == _TENSOR_MARKER:
         return tensors.decode(rest)
-    if marker not in (_TABLE, _ARRAY, _BATCH):
+    if marker not in (_TABLE_MARKER, _ARRAY_MARKER, _BATCH_MARKER):
         return loads(data, substitutes)
     import pyarrow
 
     reader = pyarrow.ipc.open_stream(pyarrow.py_buffer(rest))
-    if marker == _TABLE:
+    if marker == _TABLE_MARKER:
         return reader.read_all()
     batch = reader.read_next_batch()
-    return batch if marker == _BATCH else batch.column(0)
+    return batch if marker == _BATCH_MARKER else batch.column(0)
 
 
 def _pickled_atom(value: Any) -> list[bytes | memoryview]:
     # A pickler hands large bytes to its file as they are, so collecting the writes copies nothing.
-    written: list[Any] = [_PICKLE]
+    written: list[Any] = [PICKLE_MARKER]
     pickle.Pickler(SimpleNamespace(write=written.append), _PROTOCOL).dump(value)
     return written
 

@@ -32,18 +32,19 @@ class Method:
         self.name = name
         self.description = inspect.cleandoc(function.__doc__) if function.__doc__ else None
         self._namespace = getattr(inspect.unwrap(function), "__globals__", {})
-        self._parameters = [
-            it for it in list(signature.parameters.values())[has_self:] if it.kind not in _VARIADIC
-        ]
+        parameters = list(signature.parameters.values())
+        if has_self:
+            parameters = parameters[1:]
+        self._parameters = [it for it in parameters if it.kind not in _VARIADIC]
         self._result = signature.return_annotation
         self.data_parameters = [it for it in self._parameters if it.name != "metadata"]
 
     @classmethod
     def find(cls, app_class: type, name: str) -> Method | None:
-        owner = next((owner for owner in app_class.__mro__ if name in vars(owner)), None)
-        if owner is None or is_base_class(owner):
+        defining_class = next((base for base in app_class.__mro__ if name in vars(base)), None)
+        if defining_class is None or is_base_class(defining_class):
             return None
-        member = vars(owner)[name]
+        member = vars(defining_class)[name]
         function = getattr(member, "__func__", member)
         if not callable(function) or not inspect.isfunction(inspect.unwrap(function)):
             return None
@@ -59,7 +60,8 @@ class Method:
         return _model(result)
 
     def call(self, app: object, data: object, metadata: abc.Callable[[], object]) -> object:
-        positional, named = [], {}
+        positional = []
+        named = {}
         for parameter in self._parameters:
             if parameter.name == "metadata":
                 value = metadata()
@@ -89,16 +91,21 @@ class Function(NamedTuple):
 
 
 def find_function(app_class: type, name: str) -> Function | None:
-    method = None if name.startswith("_") or name in _HOOKS else Method.find(app_class, name)
+    if name.startswith("_") or name in _HOOKS:
+        return None
+    method = Method.find(app_class, name)
     if method is None or len(method.data_parameters) != 1:
         return None
-    takes, gives = method.input_model(), method.output_model()
+    takes = method.input_model()
+    gives = method.output_model()
     return Function(method, takes, gives) if takes and gives else None
 
 
 def describe_functions(app_class: type) -> dict[str, dict[str, Any]]:
-    if (setup := Method.find(app_class, "setup")) and (model := setup.input_model()):
-        _refuse_lazy_files(model)
+    setup = Method.find(app_class, "setup")
+    setup_model = setup.input_model() if setup else None
+    if setup_model:
+        _refuse_lazy_files(setup_model)
     described = {}
     for name in dir(app_class):
         if function := find_function(app_class, name):
@@ -127,7 +134,6 @@ def _model(annotation: object) -> type[BaseModel] | None:
 def _refuse_lazy_files(model: type[BaseModel]) -> None:
     """An Iterable's items are validated only as the app reads them, when they would pass for its own."""
     model.model_rebuild()
-    if "'type': 'generator'" in repr(model.__pydantic_core_schema__) and "'format': 'file'" in repr(
-        model.model_json_schema()
-    ):
+    has_iterable = "'type': 'generator'" in repr(model.__pydantic_core_schema__)
+    if has_iterable and "'format': 'file'" in repr(model.model_json_schema()):
         raise TypeError(f"{model.__name__} takes files, so it cannot have an Iterable field; use a list")

@@ -53,6 +53,6 @@ def metadata_class(app_class: type) -> type[BaseModel]:
     return Metadata if issubclass(app_class, BaseApp) else theirs
 
 
-def is_base_class(owner: type) -> bool:
+def is_base_class(kind: type) -> bool:
     """Whether its methods are a library's, and so not functions of the app."""
-    return owner in BaseApp.__mro__ or owner is getattr(sys.modules.get("inferencesh"), "BaseApp", None)
+    return kind in BaseApp.__mro__ or kind is getattr(sys.modules.get("inferencesh"), "BaseApp", None)

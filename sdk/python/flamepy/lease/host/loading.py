@@ -23,8 +23,10 @@ def load_app_class(directory: str) -> type:
     init = os.path.join(directory, "__init__.py")
     loader = importlib.machinery.SourceFileLoader(PACKAGE, init) if os.path.isfile(init) else None
     spec = importlib.machinery.ModuleSpec(PACKAGE, loader, origin=init if loader else None, is_package=True)
-    spec.submodule_search_locations, spec.has_location = [directory], loader is not None
-    package = sys.modules[PACKAGE] = importlib.util.module_from_spec(spec)
+    spec.submodule_search_locations = [directory]
+    spec.has_location = loader is not None
+    package = importlib.util.module_from_spec(spec)
+    sys.modules[PACKAGE] = package
     if loader:
         loader.exec_module(package)
     app_class = getattr(importlib.import_module(f"{PACKAGE}.inference"), "App", None)

@@ -1,4 +1,4 @@
-"""An output model as JSON, with a URL in the place of each file."""
+"""An output model as JSON, with a URL instead of each file."""
 
 import dataclasses
 import inspect

@@ -69,7 +69,8 @@ class RunningApp:
     def _function(self, name: str) -> Function:
         """Found on first use, which keeps the start of a session short."""
         if name not in self._functions:
-            if (function := find_function(type(self._app), name)) is None:
+            function = find_function(type(self._app), name)
+            if function is None:
                 raise LookupError(f"the app has no function <{name}>")
             self._functions[name] = function
         return self._functions[name]

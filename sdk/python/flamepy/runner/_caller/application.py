@@ -43,7 +43,8 @@ _RUNPY = ["-m", "flamepy.runner.runpy"]
 # What this process has packed, so that a second Runner of the same name also notices edits.
 _projects: dict[str, Project] = {}
 # Seconds between looks at whether instances have exited. It grows from the first to the second.
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.004, 0.1
+_FIRST_PAUSE = 0.004
+_LONGEST_PAUSE = 0.1
 
 
 class Application:
@@ -78,23 +79,24 @@ class Application:
 
     def workspace(self) -> Workspace:
         """The code and the settings as they are now, for a new session."""
-        is_beside_caller = not self._is_isolated and (
-            _is_local() or entered_workspace().environment is not None
+        is_beside_caller = self._is_beside_caller()
+        workspace = dataclasses.replace(
+            self._code(), environment=None, process=None, interpreter=None, variables=None
         )
-        decided = {name for name, value in self._variables.items() if value} - self._repeated
-        return dataclasses.replace(
-            self._code(),
-            environment=environment.for_session({*decided, *self._spec["secrets"]})
-            if is_beside_caller
-            else None,
-            process=_native.process_settings() if is_beside_caller else None,
-            interpreter=None if self._is_isolated else interpreter.of_this_process(is_beside_caller),
-            variables=self._env if self._env and not self.is_ours else None,
-        )
+        if is_beside_caller:
+            decided = {name for name, value in self._variables.items() if value} - self._repeated
+            workspace.environment = environment.for_session({*decided, *self._spec["secrets"]})
+            workspace.process = _native.process_settings()
+        if not self._is_isolated:
+            workspace.interpreter = interpreter.of_this_process(with_files=is_beside_caller)
+        if self._env and not self.is_ours:
+            workspace.variables = self._env
+        return workspace
 
     def wait_for_exits(self, seconds: float) -> None:
         """Of the instances that were told to leave, whose files are then complete."""
-        give_up, pause = time.monotonic() + seconds, _FIRST_PAUSE
+        give_up = time.monotonic() + seconds
+        pause = _FIRST_PAUSE
         with logging_errors(f"wait for the instances of {self.name}"):
             while time.monotonic() < give_up:
                 own = (it for it in _client().instances() if it["application"] == self.name)
@@ -120,6 +122,12 @@ class Application:
     def _is_isolated(self) -> bool:
         return bool(self._spec["isolation"] != "none")
 
+    def _is_beside_caller(self) -> bool:
+        """Whether tasks run on this machine as this user, and so can be given this process's surroundings."""
+        if self._is_isolated:
+            return False
+        return _is_local() or entered_workspace().environment is not None
+
     def _check_isolation(self) -> None:
         """Joining an application must not run this Runner's code with less than it asked for."""
         is_weaker = ISOLATIONS.index(self._spec["isolation"]) < ISOLATIONS.index(self._isolation)
@@ -134,18 +142,13 @@ class Application:
         if self._runs_here():
             return Workspace.of_this_process()
         if project := _projects.get(self.name):
-            inside = (os.path.relpath(entry or ".", project.root) for entry in (*sys.path, str(project.root)))
-            edits = {
-                path: None if source is None else source.decode("latin-1")
-                for path, source in project.edited_sources().items()
-            }
-            return Workspace(
-                [path for path in dict.fromkeys(inside) if project.has_directory(path)], None, edits
-            )
+            return _workspace_of(project)
         if caller := self._variables.get(CALLER_VARIABLE):
             return Workspace.decode(caller)
         # The directory of a caller on the local cluster does not exist for an isolated instance.
-        return Workspace() if self._is_isolated and entered_workspace().directory else entered_workspace()
+        if self._is_isolated and entered_workspace().directory:
+            return Workspace()
+        return entered_workspace()
 
     def _runs_here(self) -> bool:
         is_same_python = self._variables.get("FLAME_PYTHON") == sys.executable
@@ -154,7 +157,8 @@ class Application:
     def _register(self, dependencies: Sequence[str], python_version: str | None) -> bool:
         """False if somebody else was quicker."""
         context = FlameContext()
-        spec = self._spec = self._from_template(context.runner.template or DEFAULT_FLAME_RUNNER_TEMPLATE)
+        spec = self._from_template(context.runner.template or DEFAULT_FLAME_RUNNER_TEMPLATE)
+        self._spec = spec
         variables = self._variables
         version = python_version or variables.get("FLAME_PYTHON_VERSION", OWN_PYTHON)
         variables["FLAME_PYTHON_VERSION"] = version
@@ -184,7 +188,8 @@ class Application:
         return True
 
     def _from_template(self, template: str) -> dict[str, Any]:
-        if not (found := _find(template)):
+        found = _find(template)
+        if not found:
             raise _not_registered(
                 f"its template <{template}> is not registered; see `flmctl list -a`", "NOT_FOUND"
             )
@@ -212,7 +217,8 @@ class Application:
         with tempfile.TemporaryDirectory(prefix="flame-") as scratch:
             archive = Path(scratch, "package.tar.gz")
             project.pack(archive, self.name, dependencies)
-            self._storage, _projects[self.name] = storage, project
+            self._storage = storage
+            _projects[self.name] = project
             return storage.upload(str(archive), f"{self.name}.tar.gz")
 
     def _delete_package(self) -> None:
@@ -247,6 +253,17 @@ def logging_errors(action: str) -> Iterator[None]:
 
 def is_instance() -> bool:
     return "FLAME_INSTANCE_ENDPOINT" in os.environ
+
+
+def _workspace_of(project: Project) -> Workspace:
+    """The part of this process's module path that was packed, and the edits made since."""
+    relative = [os.path.relpath(entry or ".", project.root) for entry in (*sys.path, str(project.root))]
+    path = [entry for entry in dict.fromkeys(relative) if project.has_directory(entry)]
+    edits = {
+        file: None if source is None else source.decode("latin-1")
+        for file, source in project.edited_sources().items()
+    }
+    return Workspace(path, None, edits)
 
 
 def _client() -> Client:

@@ -35,8 +35,8 @@ class Caller:
         self.lane = lane
         self.origin = origin
         self._is_ordered = is_ordered
-        # A call leaves this only once it is submitted, so an empty line means that there is none to wait for.
-        self.line: deque[_HeldCall] = deque()
+        # A call leaves this only once it is submitted, so an empty queue means there is none to wait for.
+        self.queue: deque[_PendingCall] = deque()
         self._advancing = threading.RLock()
 
     def call(self, method: str | None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> ObjectFuture:
@@ -54,10 +54,10 @@ class Caller:
     ) -> None:
         """The random generators that the call copies are added to `generators`."""
         values = (*args, *kwargs.values()) if kwargs else args
-        if not self.line and are_plain(values):
+        if not self.queue and are_plain(values):
             future._submit(self.lane, encode_plain_call((method, args or None, kwargs or None)))
-        elif self.line or any(isinstance(value, ObjectFuture) for value in values):
-            self._hold(_HeldCall(self, future, method, args, kwargs))
+        elif self.queue or any(isinstance(value, ObjectFuture) for value in values):
+            self._defer(_PendingCall(self, future, method, args, kwargs))
         else:
             self.send(future, encode_call((method, args or None, kwargs or None), generators))
 
@@ -74,34 +74,39 @@ class Caller:
             raise
         future.add_done_callback(lambda _: store.discard(stored))
 
-    def release(self, call: _HeldCall) -> None:
-        """The call no longer waits for anything but its turn."""
+    def release(self, call: _PendingCall) -> None:
+        """The call no longer waits for anything but the calls ahead of it."""
         if not self._is_ordered:
             call.send()
-            _held.discard(call)
+            _pending.discard(call)
             return
         with self._advancing:
-            while self.line and (first := self.line[0]).is_ready():
+            while self.queue:
+                first = self.queue[0]
+                if not first.is_ready():
+                    break
                 first.send()
                 # If that failed, a callback may have come through here in the meantime.
-                if self.line and self.line[0] is first:
-                    _held.discard(self.line.popleft())
+                if self.queue and self.queue[0] is first:
+                    self.queue.popleft()
+                    _pending.discard(first)
 
-    def count_held(self) -> int:
+    def count_pending(self) -> int:
         """The calls that still wait for a future among their arguments."""
-        return sum(call._caller is self and not call._future.done() for call in _held.copy())
+        return sum(call._caller is self and not call._future.done() for call in _pending.copy())
 
-    def forget_line(self) -> None:
+    def forget_queue(self) -> None:
         """In a forked child, where the calls in it are the parent's to send."""
-        self.line, self._advancing = deque(), threading.RLock()
+        self.queue = deque()
+        self._advancing = threading.RLock()
 
-    def _hold(self, call: _HeldCall) -> None:
+    def _defer(self, call: _PendingCall) -> None:
         if self._is_ordered:
-            self.line.append(call)
+            self.queue.append(call)
         call.watch()
 
 
-class _HeldCall:
+class _PendingCall:
     def __init__(
         self,
         caller: Caller,
@@ -118,15 +123,15 @@ class _HeldCall:
         self._inputs = [value for value in (*args, *kwargs.values()) if isinstance(value, ObjectFuture)]
         self._awaited = {value._future for value in self._inputs if not value.done()}
         self._unsent = threading.Lock()
-        _held.add(self)
+        _pending.add(self)
 
     def watch(self) -> None:
-        if self._fail_with_any(value for value in self._inputs if value.done()) or not self._awaited:
+        self._fail_with_any(value for value in self._inputs if value.done())
+        if self.is_ready():
             self._caller.release(self)
             return
         for awaited in (self._future, *self._awaited):
-            # Going through the dispatcher keeps a failure from recursing down a long chain of calls.
-            awaited.add_done_callback(lambda ended: dispatcher().call_soon(lambda: self._hear(ended)))
+            awaited.add_done_callback(self._hear_soon)
 
     def is_ready(self) -> bool:
         return not self._awaited or self._future.done()
@@ -142,12 +147,18 @@ class _HeldCall:
         except Exception as error:
             self._future.set_exception(error)
         # Otherwise the last future of a chain would keep every result before it alive.
-        self._args, self._kwargs, self._inputs = [], {}, []
+        self._args = []
+        self._kwargs = {}
+        self._inputs = []
 
     def abandon(self) -> None:
         """In a forked child, where its inputs never arrive."""
-        self._caller.forget_line()
+        self._caller.forget_queue()
         self._future._forked()
+
+    def _hear_soon(self, ended: Any) -> None:
+        """Going through the dispatcher keeps a failure from recursing down a long chain of calls."""
+        dispatcher().call_soon(lambda: self._hear(ended))
 
     def _hear(self, ended: Any) -> None:
         if ended is not self._future:
@@ -156,21 +167,20 @@ class _HeldCall:
         if self.is_ready():
             self._caller.release(self)
 
-    def _fail_with_any(self, ended: Iterable[ObjectFuture]) -> bool:
+    def _fail_with_any(self, ended: Iterable[ObjectFuture]) -> None:
         try:
             for value in ended:
                 value.wait()
         except Exception as cause:
             self._future.set_exception(_input_failure(cause))
-        return self._future.done()
 
 
-_held: set[_HeldCall] = set()
+_pending: set[_PendingCall] = set()
 
 
 def _abandon_after_fork() -> None:
-    while _held:
-        _held.pop().abandon()
+    while _pending:
+        _pending.pop().abandon()
 
 
 os.register_at_fork(after_in_child=_abandon_after_fork)

@@ -59,7 +59,8 @@ def _has_state(value: Any) -> bool:
 
 def _warn(message: str) -> None:
     """It points at the caller's own line."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE_DIRECTORY + os.sep):
         frame = frame.f_back
         level += 1

@@ -11,7 +11,9 @@ _LINES_PER_SECOND = 100
 # A line is shown unfinished once it is this long.
 _MAX_LINE = 8192
 # Seconds between showings of an unfinished line. Off a terminal each takes a line, so they slow down.
-_TERMINAL_PAUSE, _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 0.5, 5.0
+_TERMINAL_PAUSE = 0.1
+_FIRST_PAUSE = 0.5
+_LONGEST_PAUSE = 5.0
 _CLEAR_LINE = "\r\x1b[K"
 
 # An instance's id, and whether it is its standard error.
@@ -59,15 +61,17 @@ class Echo:
             self._write(self._gap())
 
     def _finish(self, stream: _Stream, lines: list[str]) -> None:
-        if lines and self._previewed.pop(stream, None) == _last_state(lines[0]) and not _is_terminal():
-            del lines[0]
+        if lines:
+            previewed = self._previewed.pop(stream, None)
+            # Off a terminal the preview stays in view, and need not be repeated.
+            if previewed == _last_state(lines[0]) and not _is_terminal():
+                del lines[0]
         self._show(stream[0], lines)
 
     def _preview_soon(self) -> None:
         if self._preview_timer is None:
-            self._preview_timer = threading.Timer(
-                _TERMINAL_PAUSE if _is_terminal() else self._pause, self._preview
-            )
+            pause = _TERMINAL_PAUSE if _is_terminal() else self._pause
+            self._preview_timer = threading.Timer(pause, self._preview)
             self._preview_timer.daemon = True
             self._preview_timer.start()
 
@@ -111,7 +115,8 @@ class Echo:
         self._skipped += len(lines) - len(shown)
 
     def _gap(self) -> str:
-        skipped, self._skipped = self._skipped, 0
+        skipped = self._skipped
+        self._skipped = 0
         note = f"[{self._label}] {skipped} lines not shown; see `flame logs {self._session_id}`\n"
         return note if skipped else ""
 

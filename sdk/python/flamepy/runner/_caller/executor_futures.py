@@ -66,12 +66,14 @@ class ValueFuture(CallFuture):
 
     def _finished(self, ticket: int, outcome: Outcome) -> None:
         is_cancelled = isinstance(outcome, tuple) and outcome[0] == "CANCELLED"
-        if not is_cancelled:
-            self._has_started = True
+        if is_cancelled:
+            dispatcher().call_soon(self.stop)
+            return
+        self._has_started = True
         # Decoding runs the user's code and may fetch from the cache, so it must not hold up other results.
-        dispatcher().call_soon(self.stop if is_cancelled else lambda: self._settle(outcome))
+        dispatcher().call_soon(lambda: self._resolve(outcome))
 
-    def _settle(self, outcome: Outcome) -> None:
+    def _resolve(self, outcome: Outcome) -> None:
         try:
             if isinstance(outcome, tuple):
                 self.set_exception(self._exception_of(outcome))

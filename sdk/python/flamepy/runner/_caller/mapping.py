@@ -30,11 +30,14 @@ from flamepy.runner._shared.encoding import (
 from flamepy.runner._shared.store import Store
 
 # Tasks in flight. Each result widens the window by one, so a consumer that stops early wastes little.
-_FIRST_WINDOW, _WIDEST_WINDOW = 1024, 16384
+_FIRST_WINDOW = 1024
+_WIDEST_WINDOW = 16384
 # Large items narrow the window to about this many bytes, but always leave a few to run side by side.
-_WINDOW_BYTES, _NARROWEST_WINDOW = 256 << 20, 16
+_WINDOW_BYTES = 256 << 20
+_NARROWEST_WINDOW = 16
 # Items are taken in batches that double while they are this quick, so a slow iterable holds none back.
-_LARGEST_BATCH, _QUICK_SECONDS = 512, 0.005
+_LARGEST_BATCH = 512
+_QUICK_SECONDS = 0.005
 
 
 class Map:
@@ -44,28 +47,32 @@ class Map:
         self._caller = caller
         self._store = caller.origin.store
         self._inbox = _native.Inbox()
-        self._lane = caller.lane.beside(self._inbox)
+        self._lane = caller.lane.open_bare(self._inbox)
         self._tickets = 0
         # Each unanswered item's ticket or, if it needs one, its future.
-        self._flying: deque[int | ObjectFuture] = deque()
+        self._in_flight: deque[int | ObjectFuture] = deque()
         self._arrived: dict[int | ObjectFuture, Outcome] = {}
         self._batch = 1
         self._batch_bytes = 0
-        self._affordable = _WIDEST_WINDOW
+        self._window_for_bytes = _WIDEST_WINDOW
 
     def results(self, iterable: Iterable[Any]) -> Generator[Any, None, None]:
         """Cancels what is still in flight when an item fails or the consumer stops."""
-        flying, arrived, items = self._flying, self._arrived, iter(iterable)
-        has_more, window = True, _FIRST_WINDOW
+        in_flight = self._in_flight
+        arrived = self._arrived
+        items = iter(iterable)
+        has_more = True
+        window = _FIRST_WINDOW
         with attempting("map"):
             try:
-                while has_more or flying:
-                    room = min(window, _WIDEST_WINDOW, self._affordable) - len(flying)
-                    if may_submit := has_more and room > 0:
+                while has_more or in_flight:
+                    room = min(window, _WIDEST_WINDOW, self._window_for_bytes) - len(in_flight)
+                    may_submit = has_more and room > 0
+                    if may_submit:
                         has_more = self._submit(items, min(room, self._batch))
                     self._collect(wait=not may_submit)
-                    while flying and flying[0] in arrived:
-                        output = arrived.pop(flying.popleft())
+                    while in_flight and in_flight[0] in arrived:
+                        output = arrived.pop(in_flight.popleft())
                         window += 1
                         # No reference is this short.
                         if type(output) is bytes and len(output) < TOO_SHORT_FOR_CODE:
@@ -75,27 +82,28 @@ class Map:
             finally:
                 self._cancel()
                 self._discard_unread()
-                flying.clear()
+                in_flight.clear()
 
     def count_unfinished(self) -> int:
         """Apart from the items that have a future of their own."""
-        return sum(type(task) is int and task not in self._arrived for task in self._flying.copy())
+        return sum(type(task) is int and task not in self._arrived for task in self._in_flight.copy())
 
     def _submit(self, items: Iterator[Any], count: int) -> bool:
         """Says whether there may be more items."""
-        started, self._batch_bytes = time.monotonic(), 0
+        started = time.monotonic()
+        self._batch_bytes = 0
         calls = [
             encode_plain_call((None, (item,), None)) if type(item) in SCALARS else self._encode(item)
             for item in itertools.islice(items, count)
         ]
         is_quick = time.monotonic() - started < _QUICK_SECONDS
         self._batch = min(2 * self._batch, _LARGEST_BATCH) if is_quick else max(self._batch // 2, 1)
-        self._affordable = max(_WINDOW_BYTES * count // (self._batch_bytes + 1), _NARROWEST_WINDOW)
+        self._window_for_bytes = max(_WINDOW_BYTES * count // (self._batch_bytes + 1), _NARROWEST_WINDOW)
         for kind, run in itertools.groupby(calls, type):
             if kind is bytes:
                 self._send(list(run))  # type: ignore[arg-type]
             else:
-                self._flying.extend(run)  # type: ignore[arg-type]
+                self._in_flight.extend(run)  # type: ignore[arg-type]
         return len(calls) == count
 
     def _encode(self, item: Any) -> bytes | ObjectFuture:
@@ -105,26 +113,30 @@ class Map:
         if isinstance(item, ObjectFuture):
             return self._caller.call(None, args, {})
         call = encode_call((None, args, None))
-        self._batch_bytes += (size := size_of(call))
+        size = size_of(call)
+        self._batch_bytes += size
         if size <= INLINE_LIMIT:
             return b"".join(call)
-        self._caller.send(future := CallFuture(self._caller.origin), call)
+        future = CallFuture(self._caller.origin)
+        self._caller.send(future, call)
         return ObjectFuture(future)
 
     def _send(self, calls: list[bytes]) -> None:
         while True:
             taken = self._lane.submit_some(calls)
-            self._flying.extend(range(self._tickets, self._tickets + taken))
+            self._in_flight.extend(range(self._tickets, self._tickets + taken))
             self._tickets += taken
-            if not (calls := calls[taken:]):
+            calls = calls[taken:]
+            if not calls:
                 return
             self._lane.wait_for_room()
 
     def _collect(self, wait: bool) -> None:
-        first = self._flying[0] if self._flying else None
+        first = self._in_flight[0] if self._in_flight else None
         if isinstance(first, ObjectFuture) and (wait or first.done()):
             first.wait()
-            self._arrived[first], wait = first._future.result(), False
+            self._arrived[first] = first._future.result()
+            wait = False
         if wait:
             before_blocking()
         self._receive(None if wait else 0)
@@ -136,7 +148,7 @@ class Map:
 
     def _cancel(self) -> None:
         # Last first, so that stopping one task does not start the next.
-        for task in reversed(self._flying):
+        for task in reversed(self._in_flight):
             if isinstance(task, ObjectFuture):
                 task.cancel()
                 # Like the failures of the other items after the first, it was not asked for.
@@ -148,7 +160,7 @@ class Map:
     def _discard_unread(self) -> None:
         """A result that crosses with its cancellation is missed, and goes when the Runner closes."""
         self._receive(0)
-        for task in self._flying:
+        for task in self._in_flight:
             if isinstance(task, ObjectFuture) and not (task._future.cancelled() or task._future.exception()):
                 self._arrived[task] = task._future.result()
         outputs = (output for output in self._arrived.values() if isinstance(output, bytes))

@@ -22,8 +22,19 @@ from flamepy.core.types import FlameError, FlameErrorCode
 from flamepy.runner._caller.requirements import requirement_files
 
 _ALWAYS_EXCLUDED = (
-    *(".venv", "venv", ".tox", "node_modules", ".git", ".DS_Store", "*.egg-info"),
-    *("__pycache__", ".pytest_cache", ".ruff_cache", ".mypy_cache", "*.pyc", "*.pyo"),
+    ".venv",
+    "venv",
+    ".tox",
+    "node_modules",
+    ".git",
+    ".DS_Store",
+    "*.egg-info",
+    "__pycache__",
+    ".pytest_cache",
+    ".ruff_cache",
+    ".mypy_cache",
+    "*.pyc",
+    "*.pyo",
 )
 _EXCLUDED_AT_THE_ROOT = ("dist", *GENERATED_FILES)
 # The sources are on the tasks' path as they are, and setuptools refuses to choose among several.
@@ -82,10 +93,10 @@ class Project:
             if relative not in now and _is_source(relative, status)
         }
         for relative, status in now.items():
+            if not _is_source(relative, status):
+                continue
             digest = self._digests.get(relative)
-            if _is_source(relative, status) and (
-                digest or _version(status) != _version(self._entries.get(relative))
-            ):
+            if digest or _version(status) != _version(self._entries.get(relative)):
                 source = (self.root / relative).read_bytes()
                 if hashlib.sha256(source).digest() != digest:
                     edits[relative] = source
@@ -129,7 +140,7 @@ class Project:
         return bool(self._matches_a_pattern(name) or self._matches_a_pattern(relative))
 
     def _statuses(self, listed: Iterable[tuple[str, str]]) -> dict[str, os.stat_result]:
-        """A link that is packed as what it points to has the status of that."""
+        """A symlink that is packed as what it points to has the status of that."""
         statuses = {}
         for relative, kind in listed:
             try:
@@ -143,7 +154,8 @@ class Project:
         entry.mode = 0o755 if status.st_mode & stat.S_IXUSR else 0o644
         if _is_source(relative, status) and status.st_ctime_ns >= self._recent_since:
             source = (self.root / relative).read_bytes()
-            entry.size, self._digests[relative] = len(source), hashlib.sha256(source).digest()
+            entry.size = len(source)
+            self._digests[relative] = hashlib.sha256(source).digest()
             tar.addfile(entry, io.BytesIO(source))
             return
         if stat.S_ISREG(status.st_mode):
@@ -152,7 +164,8 @@ class Project:
                 tar.addfile(entry, file)
             return
         if stat.S_ISLNK(status.st_mode):
-            entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(self.root / relative)
+            entry.type = tarfile.SYMTYPE
+            entry.linkname = os.readlink(self.root / relative)
         else:
             entry.type = tarfile.DIRTYPE
         tar.addfile(entry)
@@ -181,7 +194,9 @@ def _is_source(relative: str, status: os.stat_result) -> bool:
 
 
 def _version(status: os.stat_result | None) -> tuple[int, int, int] | None:
-    return status and (status.st_ino, status.st_size, status.st_ctime_ns)
+    if status is None:
+        return None
+    return status.st_ino, status.st_size, status.st_ctime_ns
 
 
 def _has_table(settings: bytes, names: str) -> bool:

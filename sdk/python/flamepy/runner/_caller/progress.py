@@ -14,7 +14,8 @@ def with_progress(
     results: Generator[Any, None, None], label: str, total: int, terminal: TextIO
 ) -> Generator[Any, None, None]:
     """Passes the results on, and counts them. A `total` of 0 means that it is not known."""
-    count, started = 0, time.monotonic()
+    count = 0
+    started = time.monotonic()
 
     def draw(end: str = "") -> float:
         now = time.monotonic()

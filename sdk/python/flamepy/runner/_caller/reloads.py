@@ -28,14 +28,17 @@ class ModuleWatch:
         self._note_new_modules()
 
     def has_changed(self) -> bool:
-        if len(sys.modules) != self._count and any(map(self._is_recent, self._note_new_modules())):
-            return True
+        if len(sys.modules) != self._count:
+            new_files = self._note_new_modules()
+            if any(self._is_recent(file) for file in new_files):
+                return True
         modules = sys.modules
         return any(name in modules and _spec_of(modules[name]) is not it for name, it in self._specs.items())
 
     def _note_new_modules(self) -> list[str]:
         """Gives the files of the user's."""
-        modules, files = sys.modules.copy(), []
+        modules = sys.modules.copy()
+        files = []
         for name in modules.keys() - self._names - {"__main__"}:
             spec = _spec_of(modules[name])
             if getattr(spec, "has_location", False) and not str(spec.origin).startswith(self._libraries):

@@ -239,12 +239,12 @@ def _for_a_worker(line: str, path: Path, root: Path) -> str | None:
     if not local:
         return requirement
     written = unquote(local["path"]) if local["scheme"] else local["path"]
-    place = Path(os.path.normpath(root / written))
+    location = Path(os.path.normpath(root / written))
     # `pip freeze` lists an editable flamepy by the path of its clone alone.
-    if (place / "sdk/python/flamepy").is_dir():
+    if (location / "sdk/python/flamepy").is_dir():
         return None
-    if place.is_relative_to(root):
-        relative = "." if place == root else f"./{place.relative_to(root)}"
+    if location.is_relative_to(root):
+        relative = "." if location == root else f"./{location.relative_to(root)}"
         rest = local["rest"] or ""
         # The worker installs the project in any case, but not its extras.
         if relative == "." and "[" not in requirement:

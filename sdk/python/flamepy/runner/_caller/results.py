@@ -73,31 +73,32 @@ class CallFuture(TaskFuture[Any]):
     def _finished(self, ticket: int, outcome: Outcome) -> None:
         if isinstance(outcome, tuple):
             self._failure = outcome
-            self._settle_after(details_of(outcome).get("note"), None)
+            self._resolve_after(details_of(outcome).get("note"), None)
             return
         output, attachment = detach(outcome or b"")
         if attachment is None:
             self.set_result(output)
             self._yields = None
         else:
-            self._settle_after(split_note(attachment)[1], output)
+            self._resolve_after(split_note(attachment)[1], output)
 
-    def _settle_after(self, note: Note | None, output: bytes | None) -> None:
+    def _resolve_after(self, note: Note | None, output: bytes | None) -> None:
         """The caller hears of lost state before it can read an answer from fresh state."""
         news = self._origin.news
-        if not (note and news.hear(note)):
-            self._settle_as(output)
+        must_ask = news.hear(note) if note else False
+        if not must_ask:
+            self._resolve_as(output)
             return
 
-        def ask_and_settle() -> None:
+        def ask_and_resolve() -> None:
             try:
                 news.ask_the_cluster()
             finally:
-                self._settle_as(output)
+                self._resolve_as(output)
 
-        dispatcher().call_soon(ask_and_settle)
+        dispatcher().call_soon(ask_and_resolve)
 
-    def _settle_as(self, output: bytes | None) -> None:
+    def _resolve_as(self, output: bytes | None) -> None:
         if self._failure:
             self.set_exception(task_error(self._failure))
         else:
@@ -122,11 +123,13 @@ class CallFuture(TaskFuture[Any]):
         with self._condition:
             self._readers += (news,)
         self.add_done_callback(news.put)
-        attempt, index = None, 0
+        attempt = None
+        index = 0
         while True:
             was_done = self.done()
             if self._yields is not attempt:
-                attempt, index = self._yields, 0
+                attempt = self._yields
+                index = 0
             if attempt and index in attempt:
                 yield index, attempt[index]
                 index += 1
@@ -155,7 +158,7 @@ class ObjectFuture:
         return decode_result(self._store, output)
 
     def ref(self) -> ObjectRef:
-        """The value's place in the cache, which any client can read until the Runner closes."""
+        """The value's location in the cache, which any client can read until the Runner closes."""
         output = self._output(None)
         if isinstance(output, ObjectRef):
             return output
@@ -242,7 +245,7 @@ class ObjectFuture:
 
     def _as_argument(self) -> object:
         output = self._inline()
-        # A value that is itself a reference must reach the task as one, and not be fetched in its turn.
+        # A value that is itself a reference must reach the task as one, and not be fetched itself.
         return deferred_result(output) if output and b"endpoint" not in output else self.ref()
 
 

@@ -31,12 +31,15 @@ SCALARS = frozenset({type(None), bool, int, float})
 
 PICKLE_START = b"\x80\x05"
 # Around a pickled tuple less its STOP, these opcodes make a pickle of `RunnerRequest(*that_tuple)`.
-CALL_START, _CALL_END = PICKLE_START + b"cflamepy.runner.types\nRunnerRequest\n", b"R."
+CALL_START = PICKLE_START + b"cflamepy.runner.types\nRunnerRequest\n"
+_CALL_END = b"R."
 # Neither a pickle nor a reference ends with this byte.
 _HAS_ATTACHMENT = b"\xff"
 _MAX_REF_BYTES = 4096
 # Looking through more than this takes longer than it saves.
-_PLAIN_TEXT, _PLAIN_ITEMS, _PLAIN_DEPTH = 1024, 8, 2
+_PLAIN_TEXT = 1024
+_PLAIN_ITEMS = 8
+_PLAIN_DEPTH = 2
 
 
 def size_of(pieces: Pieces) -> int:

@@ -21,15 +21,32 @@ _STARTS_AS_CALLER = "FLAME_STARTS_AS_CALLER"
 _GPUS = "FLAME_GPUS"
 # The loader and the interpreter read these as a process starts. A prefix would also catch secrets.
 _READ_AT_START = (
-    *("PATH", "LD_LIBRARY_PATH", "LD_PRELOAD", "HOME", "LANG", "LANGUAGE", "LC_ALL", "LC_CTYPE"),
-    *("PYTHONHASHSEED", "PYTHONIOENCODING", "PYTHONMALLOC", "PYTHONUSERBASE", "PYTHONTRACEMALLOC"),
-    *("PYTHONNODEBUGRANGES", "PYTHON_CPU_COUNT", "PYTHON_GIL", "PYTHON_JIT"),
+    "PATH",
+    "LD_LIBRARY_PATH",
+    "LD_PRELOAD",
+    "HOME",
+    "LANG",
+    "LANGUAGE",
+    "LC_ALL",
+    "LC_CTYPE",
+    "PYTHONHASHSEED",
+    "PYTHONIOENCODING",
+    "PYTHONMALLOC",
+    "PYTHONUSERBASE",
+    "PYTHONTRACEMALLOC",
+    "PYTHONNODEBUGRANGES",
+    "PYTHON_CPU_COUNT",
+    "PYTHON_GIL",
+    "PYTHON_JIT",
 )
 _THREAD_COUNTS = (
-    *(
-        f"{library}_NUM_THREADS"
-        for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "BLIS", "NUMBA", "RAYON")
-    ),
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "RAYON_NUM_THREADS",
     "POLARS_MAX_THREADS",
 )
 # The worker sets these for each instance, as it does Flame's own.

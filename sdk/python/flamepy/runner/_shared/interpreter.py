@@ -11,6 +11,8 @@ from typing import Any
 
 Settings = dict[str, Any]
 
+_FORMAT_STYLES: dict[type, str] = {logging.StrFormatStyle: "{", logging.StringTemplateStyle: "$"}
+
 
 def of_this_process(with_files: bool) -> Settings:
     """Only tasks that see the caller's files can write to its log files."""
@@ -45,7 +47,8 @@ def adopt_before_imports(settings: Settings) -> None:
 def adopt_after_imports(settings: Settings) -> None:
     """Libraries set levels and filters as they are imported, which the caller may since have changed."""
     for name, level in settings["levels"].items():
-        if (logger := logging.getLogger(name)).level != level:
+        logger = logging.getLogger(name)
+        if logger.level != level:
             logger.setLevel(level)
     if settings["disabled_level"]:
         logging.disable(settings["disabled_level"])
@@ -65,10 +68,9 @@ def _described(handler: logging.Handler, with_files: bool) -> Settings | None:
     described: Settings = {"level": handler.level, "file": None, "format": []}
     if with_files and type(handler) is logging.FileHandler:
         described["file"] = handler.baseFilename
-    if type(formatter := handler.formatter) is logging.Formatter:
-        style = {logging.StrFormatStyle: "{", logging.StringTemplateStyle: "$"}.get(
-            type(formatter._style), "%"
-        )
+    formatter = handler.formatter
+    if type(formatter) is logging.Formatter:
+        style = _FORMAT_STYLES.get(type(formatter._style), "%")
         described["format"] = [formatter._fmt, formatter.datefmt, style]
     return described
 
@@ -84,9 +86,9 @@ def _handler(described: Settings) -> logging.Handler:
 
 def _described_filter(action: str, message: Any, category: Any, module: Any, line: int) -> list[Any]:
     def described(pattern: Any) -> object:
-        return (
-            [pattern.pattern, pattern.flags] if isinstance(pattern, re.Pattern) else pattern and str(pattern)
-        )
+        if isinstance(pattern, re.Pattern):
+            return [pattern.pattern, pattern.flags]
+        return str(pattern) if pattern else pattern
 
     return [action, described(message), [category.__module__, category.__name__], described(module), line]
 
@@ -98,4 +100,6 @@ def _filter(action: str, message: Any, category: list[str], module: Any, line: i
         return re.compile(*described) if isinstance(described, list) else described
 
     kind = getattr(sys.modules.get(category[0]), category[1], None)
-    return kind and (action, pattern(message), kind, pattern(module), line)
+    if not kind:
+        return None
+    return action, pattern(message), kind, pattern(module), line

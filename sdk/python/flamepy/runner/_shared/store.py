@@ -10,9 +10,8 @@ from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import Pieces
 from flamepy.core._cache import transport
 from flamepy.core._cache.errors import CacheError
+from flamepy.core._cache.values import PICKLE_MARKER
 from flamepy.core.cache import ObjectRef, _put_exact, get_object
-
-_STORED_PICKLE = b"FLM\x00"
 
 
 class Store:
@@ -33,7 +32,7 @@ class Store:
 
     def put_pickle(self, pieces: Pieces) -> ObjectRef:
         """Like `put`, for a value that is already pickled."""
-        return self.put_bytes(self.prefix, [_STORED_PICKLE, *pieces])
+        return self.put_bytes(self.prefix, [PICKLE_MARKER, *pieces])
 
     def put_bytes(self, key: str, pieces: Pieces) -> ObjectRef:
         with self.acting():

@@ -7,7 +7,6 @@ import inspect
 import os
 import pickle
 from collections.abc import AsyncGenerator, Coroutine, Generator
-from concurrent.futures import ThreadPoolExecutor
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 
@@ -18,7 +17,7 @@ from flamepy._pickling.reader import loads
 from flamepy._pickling.writer import PROTOCOL
 from flamepy._task_errors import pickle_error
 from flamepy.core._cache import transport
-from flamepy.core.cache import ObjectRef, _get_private_copy, put_object
+from flamepy.core.cache import ObjectRef, put_object
 from flamepy.runner._executor_calls import Worker
 from flamepy.runner._shared.attributes import has_attributes
 from flamepy.runner._shared.encoding import (
@@ -36,11 +35,11 @@ from flamepy.runner._shared.encoding import (
 )
 from flamepy.runner._shared.store import Store
 from flamepy.runner._shared.workspace import CALLER_VARIABLE, Workspace
+from flamepy.runner._task.arguments import ArgumentFetcher
 from flamepy.runner._task.entering import entering
 from flamepy.runner._task.state import CachedState, CarriedState, State
 from flamepy.runner.types import RunnerContext, RunnerRequest
 
-_PARALLEL_FETCHES = 8
 # What asyncio says to a constructor that runs a loop of its own while on one.
 _LOOP_IN_A_LOOP = ("from a running event loop", "loop is already running", "another loop is running")
 
@@ -55,7 +54,7 @@ class RunnerHandler(Handler):
         self._object: Any = None
         self._state: State | None = None
         self._store = Store()
-        self._fetchers: ThreadPoolExecutor | None = None
+        self._fetcher = ArgumentFetcher(self._store)
         # For the caller's `StateNews`. It goes with every outcome until one has succeeded.
         self._news: Note = {}
         self._is_news_due = False
@@ -65,6 +64,7 @@ class RunnerHandler(Handler):
             raise ValueError("Common data is None in session context")
         # Whatever a task does to the environment, its results are this session's.
         self._store = Store(f"{session['application']}/{session['session_id']}", transport.identity())
+        self._fetcher = ArgumentFetcher(self._store)
         if self._instance:
             scripts.keep_copies(main_module.install)
         ref = ObjectRef.decode(session["common_data"])
@@ -82,7 +82,8 @@ class RunnerHandler(Handler):
 
     def invoke(self, task: int, data: bytes | None) -> Output:
         if data and data.startswith(CALL_START):
-            call, is_compact = decode_call(data), True
+            call = decode_call(data)
+            is_compact = True
         else:
             call, is_compact = _decode_request(self._store, data)
         if self._state is None:
@@ -108,7 +109,8 @@ class RunnerHandler(Handler):
 
     def on_failure(self, task: int, error: BaseException) -> dict[str, object]:
         details: dict[str, object] = {"note": self._news} if self._is_news_due else {}
-        if isinstance(error, Exception) and (pickled := pickle_error(error)):
+        pickled = pickle_error(error) if isinstance(error, Exception) else None
+        if pickled:
             details["exception"] = pickled.hex()
         return details
 
@@ -117,7 +119,8 @@ class RunnerHandler(Handler):
             self._state.close()
         # An instance's object lasts until the process exits, as a program's does.
         if not self._instance:
-            self._object = self._state = None
+            self._object = None
+            self._state = None
 
     def _build(self, kind: type, is_concurrent: bool) -> Any:
         """An async class is built on the loop that runs its methods, to which its clients and jobs belong."""
@@ -146,38 +149,17 @@ class RunnerHandler(Handler):
             target = _method_of(target, method)
         elif not callable(target):
             raise TypeError(f"Execution object is not callable: it is a {type(target).__name__}")
+        # Most calls have no reference among their arguments, and this finds that out with no further call.
         if not kwargs:
             for value in args or ():
                 if type(value) not in SCALARS and as_ref(value):
                     break
             else:
                 return target(*args) if args else target()
-        args, kwargs = self._with_values(list(args or ()), kwargs or {})
+        args = list(args or ())
+        kwargs = kwargs or {}
+        self._fetcher.replace_references(args, kwargs)
         return target(*args, **kwargs)
-
-    def _with_values(self, args: list[Any], kwargs: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-        """Replaces each argument that is a reference with its value."""
-        given: list[tuple[int | str, Any]] = [*enumerate(args), *kwargs.items()]
-        refs = {place: ref for place, value in given if (ref := as_ref(value))}
-        if len(refs) > 1:
-            self._fetchers = self._fetchers or ThreadPoolExecutor(_PARALLEL_FETCHES, "flame-fetch")
-            values = list(self._fetchers.map(self._fetch_argument, refs, refs.values()))
-        else:
-            values = [self._fetch_argument(place, ref) for place, ref in refs.items()]
-        for place, value in zip(refs, values, strict=True):
-            if isinstance(place, int):
-                args[place] = value
-            else:
-                kwargs[place] = value
-        return args, kwargs
-
-    def _fetch_argument(self, place: int | str, ref: ObjectRef) -> Any:
-        try:
-            with self._store.acting():
-                return _get_private_copy(ref)
-        except Exception as error:
-            kind = "arg" if isinstance(place, int) else "kwarg"
-            raise ValueError(f"Failed to resolve ObjectRef at {kind}:{place}: {error}") from error
 
     def _answer(self, task: int, result: Any, is_compact: bool) -> Output:
         if isinstance(result, CoroutineType | AsyncGeneratorType):
@@ -234,9 +216,12 @@ def _has_async_methods(kind: type) -> bool:
 
 
 def _load_context(store: Store, ref: ObjectRef) -> tuple[RunnerContext, bytes | None]:
-    """Our Runner attaches a workspace, which must be in place before the context's modules are imported."""
+    """Our Runner attaches a workspace, which must be entered before the context's modules are imported."""
     context = store.fetch(ref)
-    pickled, workspace = detach(context) if isinstance(context, bytes) else (None, None)
+    pickled = None
+    workspace = None
+    if isinstance(context, bytes):
+        pickled, workspace = detach(context)
     described = workspace or os.environ.get(CALLER_VARIABLE)
     with entering(Workspace.decode(described)) if described else contextlib.nullcontext():
         if pickled:

@@ -47,11 +47,13 @@ class History:
 
     def newest(self, than: int) -> bytes | None:
         """Where calls overlap, any of them may have been the last to end, so each numbers its snapshot."""
-        newest, newest_version = None, than
+        newest = None
+        newest_version = than
         for attachment in self._attachments():
             version = split_note(attachment)[1].get("version", 0)
             if version > newest_version:
-                newest, newest_version = attachment, version
+                newest = attachment
+                newest_version = version
         return newest
 
     def _attachments(self) -> Iterator[bytes]:
@@ -59,8 +61,10 @@ class History:
             return
         tasks = self._client().tasks(self._session_id)
         while task := tasks.next():
-            if isinstance(task["outcome"], bytes) and (attachment := detach(task["outcome"])[1]):
-                yield attachment
+            if isinstance(task["outcome"], bytes):
+                _, attachment = detach(task["outcome"])
+                if attachment:
+                    yield attachment
 
     def _client(self) -> Client:
         with self._store.acting():

@@ -1,7 +1,7 @@
 """Snapshots that are too large to travel with a call's result.
 
 Each is written to the cache first, under a key that no committed result needs, and the result then names
-it. So a snapshot counts only once its result is committed. Keys are used again, which spares a delete.
+it. So a snapshot counts only once its result is committed. Keys are used again, which saves a delete.
 """
 
 from __future__ import annotations
@@ -15,7 +15,9 @@ from flamepy.runner._shared.store import Store
 from flamepy.runner._task.history import History
 
 # More keys make for fewer questions to the manager, and take more of the cache.
-_FEWEST_KEYS, _MOST_KEYS, _BYTES = 2, 32, 32 << 20
+_FEWEST_KEYS = 2
+_MOST_KEYS = 32
+_TOTAL_BYTES = 32 << 20
 
 
 @dataclass
@@ -26,7 +28,7 @@ class _Entry:
     attachment: bytes = b""
 
 
-class Shelf:
+class LargeSnapshots:
     def __init__(self, store: Store, history: History) -> None:
         self._store = store
         self._history = history
@@ -40,7 +42,7 @@ class Shelf:
         self._ask_at = 0
 
     def put(self, snapshot: bytes) -> ObjectRef:
-        wanted = min(max(_BYTES // len(snapshot), _FEWEST_KEYS), _MOST_KEYS)
+        wanted = min(max(_TOTAL_BYTES // len(snapshot), _FEWEST_KEYS), _MOST_KEYS)
         if not self._free and len(self._entries) >= max(wanted, self._ask_at):
             self._free_superseded()
         key = self._free.pop().key if self._free else f"{self._prefix}/{next(self._numbers)}"

@@ -13,7 +13,8 @@ from flamepy.runner._shared.encoding import are_plain
 from flamepy.runner._state import _restore, _ServiceClass
 
 # Around a pickled state less its STOP, these opcodes make a snapshot of an object in that state.
-_OBJECT_START, _OBJECT_END = b"cflamepy.runner._state\n_ServiceClass\n)R)\x81", b"b."
+_OBJECT_START = b"cflamepy.runner._state\n_ServiceClass\n)R)\x81"
+_OBJECT_END = b"b."
 
 
 def take(value: Any, kind: type) -> bytes:

@@ -22,7 +22,7 @@ from flamepy.runner._shared.encoding import Note, attach, join_note, split_note
 from flamepy.runner._shared.store import Store
 from flamepy.runner._task import snapshots
 from flamepy.runner._task.history import History
-from flamepy.runner._task.large_snapshots import Shelf
+from flamepy.runner._task.large_snapshots import LargeSnapshots
 from flamepy.runner.types import RunnerContext
 
 # State up to this size travels with every result.
@@ -74,7 +74,7 @@ class _Saved(NamedTuple):
     # The task whose output has it, and the attachment in which it does. 0 if it needs no commit to count.
     task: int = 0
     attachment: bytes = b""
-    # Where it is on the shelf.
+    # Where it is in the cache, if it is large.
     ref: ObjectRef | None = None
 
 
@@ -102,10 +102,12 @@ class CarriedState:
         # Calls that overlap have no order to restore by, and no state of their own to go back to.
         self._is_concurrent = session["concurrency"] > 1
         self._history = History(store, session["session_id"])
-        self._shelf = Shelf(store, self._history)
+        self._large_snapshots = LargeSnapshots(store, self._history)
         self._object = context.execution_object
         self._class = type(self._object)
-        self._saved = self._before = _Saved(self._take_snapshot(), getattr(context, _VERSION, 0))
+        self._saved = _Saved(self._take_snapshot(), getattr(context, _VERSION, 0))
+        # What `undo` goes back to.
+        self._before = self._saved
         self._last_version = self._saved.version
         # What the context in the cache holds, or None if that is unknown.
         self._cached: _Saved | None = self._saved
@@ -143,10 +145,12 @@ class CarriedState:
         if len(snapshot) <= _CARRY_LIMIT:
             attachment = join_note(snapshot, note)
         else:
-            ref = self._saved.ref if snapshot == self._saved.snapshot else None
-            ref = ref or self._shelf.put(snapshot)
+            if snapshot == self._saved.snapshot:
+                ref = self._saved.ref
+            if ref is None:
+                ref = self._large_snapshots.put(snapshot)
             attachment = join_note(b"", note | {"snapshot": dataclasses.astuple(ref)})
-            self._shelf.note_use(ref, task, attachment)
+            self._large_snapshots.note_use(ref, task, attachment)
         self._saved = _Saved(snapshot, self._last_version, task, attachment, ref)
         if not self._will_catch_up and self._is_context_behind():
             # Finished tasks are not kept for ever, so the context must catch up.
@@ -172,12 +176,12 @@ class CarriedState:
 
     def close(self) -> None:
         self._closed.set()
-        if not (self._is_context_behind() or self._shelf.is_used()):
+        if not (self._is_context_behind() or self._large_snapshots.is_used()):
             return
         with contextlib.suppress(FlameError, NativeError):
             # The context is gone if the Runner has closed, and writing would bring it back.
             if self._history.has_ended():
-                self._shelf.clear()
+                self._large_snapshots.clear()
             elif self._is_committed(self._saved):
                 self._catch_up(self._saved)
 
@@ -197,7 +201,8 @@ class CarriedState:
     def _restore(self, saved: _Saved) -> None:
         self._object = snapshots.restore(self._class, saved.snapshot)
         # An equal object need not pickle to the same bytes, and later checks compare bytes.
-        self._saved = self._before = saved._replace(snapshot=self._take_snapshot())
+        self._saved = saved._replace(snapshot=self._take_snapshot())
+        self._before = self._saved
 
     def _recover(self, first_task: int) -> None:
         """Starts from what the last committed call left, which may be newer than the context."""
@@ -210,7 +215,7 @@ class CarriedState:
             snapshot: bytes | None
             snapshot, note = split_note(attachment)
             if "snapshot" in note:
-                snapshot = self._shelf.inherit(ObjectRef(*note["snapshot"]))
+                snapshot = self._large_snapshots.inherit(ObjectRef(*note["snapshot"]))
             self._last_version = max(self._last_version, note.get("version", 0))
             if snapshot:
                 self._restore(_Saved(snapshot, self._last_version))
