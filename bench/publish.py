@@ -8,7 +8,8 @@ from suite import plot, report, results
 from suite.figures import FIGURES
 from suite.launch import BENCH
 
-START, END = "<!-- bench:start -->", "<!-- bench:end -->"
+START = "<!-- bench:start -->"
+END = "<!-- bench:end -->"
 PICTURE = "images/performance.svg"
 
 
@@ -21,7 +22,8 @@ def with_block(page: Path, block: str) -> str:
 
 
 def publish(rows: list[results.Row], root: Path) -> None:
-    performance, readme = root / "docs/performance.md", root / "README.md"
+    performance = root / "docs/performance.md"
+    readme = root / "README.md"
     # Nothing is written until all of it can be.
     texts = {
         performance: with_block(performance, f"![{plot.TITLE}]({PICTURE})\n\n{report.tables(rows)}"),

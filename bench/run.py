@@ -57,7 +57,8 @@ def main() -> int:
         return 1
 
     measured: dict[str, launch.Series] = {}
-    rows, began = [], time.monotonic()
+    rows = []
+    began = time.monotonic()
     # A figure's systems run back to back, so that a change in the machine's load touches them alike.
     for figure in options.only:
         for workload in (name for name in figure.workloads() if name not in measured):

@@ -32,7 +32,8 @@ def is_peer(workload: str) -> bool:
 def measure(workload: str, smoke: bool) -> Series:
     python = PEER_COMMAND if is_peer(workload) else [sys.executable]
     with tempfile.TemporaryDirectory(prefix="bench-", ignore_cleanup_errors=True) as scratch:
-        result, log = Path(scratch, "result.json"), Path(scratch, "output.log")
+        result = Path(scratch, "result.json")
+        log = Path(scratch, "output.log")
         command = [*python, "-m", "suite.measure", workload, "smoke" if smoke else "full", str(result)]
         if trouble := _run(command, _environment(scratch), log):
             last_lines = log.read_text(errors="replace").splitlines()[-LOG_LINES_SHOWN:]
@@ -63,7 +64,7 @@ def _environment(scratch: str) -> dict[str, str]:
         **{name: value for name, value in os.environ.items() if not name.startswith(dropped)},
         "FLAME_HOME": os.path.join(scratch, "home"),
         "PYTHONPATH": str(BENCH),
-        # Despite its name, this makes Ray settle on loopback on any system, and not look for a route out.
+        # Despite its name, this makes Ray choose loopback on any system, and not look for a route out.
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "TMPDIR": scratch,

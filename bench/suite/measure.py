@@ -12,7 +12,8 @@ WARM_UP_FRACTION = 5
 
 
 def measure(workload: Workload, smoke: bool) -> dict[str, list[float]]:
-    size, rounds = (workload.smoke_size, 1) if smoke else (workload.full_size, workload.rounds)
+    size = workload.smoke_size if smoke else workload.full_size
+    rounds = 1 if smoke else workload.rounds
     series: dict[str, list[float]] = {}
     with workload.prepare() as one_round:
         one_round(max(1, size // WARM_UP_FRACTION))

@@ -6,8 +6,12 @@ from html import escape
 from suite.report import digits
 from suite.results import Row
 
-WIDTH, LEFT, RIGHT = 920, 450, 850
-TOP, STEP, BOTTOM = 72, 24, 36
+WIDTH = 920
+LEFT = 450
+RIGHT = 850
+TOP = 72
+STEP = 24
+BOTTOM = 36
 # It brings its own background, because the page's theme need not be the system's.
 STYLE = """
 svg { font: 13px system-ui, sans-serif }
@@ -23,10 +27,15 @@ NOTE = "The scale is logarithmic. A mark shows what is required."
 
 
 def svg(rows: list[Row]) -> str:
-    leads = [(row, _lead(row, ratio)) for row in rows if row.figure.is_beside_ray and (ratio := row.ratio())]
+    leads = []
+    for row in rows:
+        ratio = row.ratio() if row.figure.is_beside_ray else None
+        if ratio:
+            leads.append((row, _lead(row, ratio)))
     leads.sort(key=lambda pair: -pair[1])
     spanned = [0.5, 10, *(lead for _, lead in leads), *filter(None, (_required(row) for row, _ in leads))]
-    low, high = math.log10(min(spanned)), math.log10(max(spanned))
+    low = math.log10(min(spanned))
+    high = math.log10(max(spanned))
     end = TOP + STEP * len(leads)
 
     def x(lead: float) -> float:
@@ -38,11 +47,13 @@ def svg(rows: list[Row]) -> str:
         f'<text class="note" x="20" y="50">{NOTE}</text>',
     ]
     for power in range(math.ceil(low), math.floor(high) + 1):
-        at, label = x(10**power), digits(10**power) if power else "Ray"
+        at = x(10**power)
+        label = digits(10**power) if power else "Ray"
         shapes.append(f'<path class="{"grid" if power else "level"}" d="M{at} {TOP - 4}V{end + 4}"/>')
         shapes.append(f'<text class="note" x="{at}" y="{end + 20}" text-anchor="middle">{label}</text>')
     for number, (row, lead) in enumerate(leads):
-        y, title = TOP + STEP * number, escape(row.figure.title.replace("`", ""))
+        y = TOP + STEP * number
+        title = escape(row.figure.title.replace("`", ""))
         start, stop = sorted([x(1), x(lead)])
         kind = "ahead" if lead >= 1 else "behind"
         shapes.append(f'<text x="{LEFT - 14}" y="{y + 16}" text-anchor="end">{title}</text>')

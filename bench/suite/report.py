@@ -61,7 +61,8 @@ def _settings(rows: list[Row]) -> str:
 
 def _values(row: Row, *systems: str) -> list[str]:
     def value(system: str) -> str:
-        if (median := row.median(system)) is not None:
+        median = row.median(system)
+        if median is not None:
             return _show(median, row.figure.unit)
         return "failed" if system in row.figure.systems() else ""
 
@@ -73,7 +74,9 @@ def _peers(row: Row) -> str:
 
 
 def _verdicts(row: Row) -> list[str]:
-    figure, ratio, margin = row.figure, row.ratio(), row.margin()
+    figure = row.figure
+    ratio = row.ratio()
+    margin = row.margin()
 
     def bound(limit: float | None, missed: str) -> str:
         if limit is None:
@@ -92,9 +95,12 @@ def _show(value: float, unit: Unit) -> str:
     match unit:
         case "tasks/s":
             return f"{digits(value)}/s"
+        case "seconds" if value < 2e-4:
+            return f"{digits(value * 1e6)} µs"
+        case "seconds" if value < 1:
+            return f"{digits(value * 1e3)} ms"
         case "seconds":
-            scale, name = (1e6, "µs") if value < 2e-4 else (1e3, "ms") if value < 1 else (1, "s")
-            return f"{digits(value * scale)} {name}"
+            return f"{digits(value)} s"
         case "bytes":
             return f"{digits(value / 1e6)} MB"
         case "share":

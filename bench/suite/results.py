@@ -45,7 +45,8 @@ class Row:
         """Flame's value over its first peer's."""
         if logs := self._paired_logs():
             return math.exp(statistics.mean(logs))
-        flame, peer = self.median(FLAME), self.median(self.figure.baseline)
+        flame = self.median(FLAME)
+        peer = self.median(self.figure.baseline)
         return flame / peer if flame and peer and math.isfinite(flame + peer) else None
 
     def margin(self) -> float | None:
@@ -71,11 +72,11 @@ class Row:
 def load(path: Path) -> list[Row]:
     """In the order of `FIGURES`, without any that have left it."""
     saved = json.loads(path.read_text())
-    return [
-        Row(figure, entry["rounds"], entry["setting"], entry["smoke"])
-        for figure in FIGURES
-        if (entry := saved.get(figure.name))
-    ]
+    rows = []
+    for figure in FIGURES:
+        if entry := saved.get(figure.name):
+            rows.append(Row(figure, entry["rounds"], entry["setting"], entry["smoke"]))
+    return rows
 
 
 def merge(path: Path, row: Row) -> None:
@@ -83,12 +84,11 @@ def merge(path: Path, row: Row) -> None:
     rows = {old.figure.name: old for old in (load(path) if path.exists() else [])}
     if row.is_whole or not rows.get(row.figure.name, row).is_whole:
         rows[row.figure.name] = row
-    lines = [
-        f'  "{figure.name}": '
-        + json.dumps({"rounds": kept.rounds, "setting": kept.setting, "smoke": kept.is_smoke})
-        for figure in FIGURES
-        if (kept := rows.get(figure.name))
-    ]
+    lines = []
+    for figure in FIGURES:
+        if kept := rows.get(figure.name):
+            entry = {"rounds": kept.rounds, "setting": kept.setting, "smoke": kept.is_smoke}
+            lines.append(f'  "{figure.name}": {json.dumps(entry)}')
     unfinished = path.with_name(f"{path.name}.new")
     unfinished.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     unfinished.replace(path)

@@ -16,7 +16,7 @@ from suite.workload import Round, Stopwatch, check
 
 ARRAY_BYTES = 100 << 20
 # Lets the last process or object go away before the next is timed.
-SETTLE_SECONDS = 0.1
+PAUSE_SECONDS = 0.1
 PAYLOADS = {"1k": 1 << 10, "64k": 64 << 10, "1m": 1 << 20}
 PAYLOAD_BYTES_IN_ALL = 128 << 20
 
@@ -116,7 +116,7 @@ def new_instance(
                 total = add(counter, 1)
             check(total, 1)
             end(counter)
-            time.sleep(SETTLE_SECONDS)
+            time.sleep(PAUSE_SECONDS)
         return watch.median()
 
     return measure
@@ -142,7 +142,7 @@ def put_get(
             if free:
                 free(handle)
             del handle, fetched
-            time.sleep(SETTLE_SECONDS)
+            time.sleep(PAUSE_SECONDS)
         return watch.median()
 
     return measure
@@ -184,7 +184,8 @@ def training(script: Path, reset: Callable[[], object] | None = None) -> Round:
         with watch, subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             lines = [(time.perf_counter(), line) for line in process.stdout or () if "mean reward" in line]
         check((len(lines), process.returncode), (iterations, 0))
-        (began, first), (ended, last) = lines[0], lines[-1]
+        (began, first) = lines[0]
+        (ended, last) = lines[-1]
         check(float(last.split()[-1]) > float(first.split()[-1]), True)
         if reset:
             reset()

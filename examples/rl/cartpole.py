@@ -37,14 +37,18 @@ def chance_of_right(weights: Array, observations: Array) -> Array:
 
 def play(weights: Array, seed: int) -> Episode:
     random = np.random.default_rng(seed)
-    observations, actions, total, is_over = [], [], 0.0, False
+    observations = []
+    actions = []
+    total = 0.0
+    is_over = False
     with gymnasium.make("CartPole-v1") as world:
         observation, _ = world.reset(seed=seed)
         while not is_over:
             observations.append(observation / SCALE)
             actions.append(int(random.random() < chance_of_right(weights, observations[-1])))
             observation, reward, has_fallen, is_out_of_time, _ = world.step(actions[-1])
-            total, is_over = total + float(reward), has_fallen or is_out_of_time
+            total = total + float(reward)
+            is_over = has_fallen or is_out_of_time
     return Episode(seed, total, np.array(observations), np.array(actions, dtype=float))
 
 
@@ -73,7 +77,8 @@ def train(iterations: int, rollouts: int, seed: int) -> None:
     seeds = iter(range(seed << 32, (seed + 1) << 32, EPISODES_PER_ROLLOUT))
     weights = np.zeros(len(SCALE))
     with Runner("cartpole") as runner:
-        shared_weights, buffer = runner.put_object(weights), runner.put_object([])
+        shared_weights = runner.put_object(weights)
+        buffer = runner.put_object([])
         # A reference that is an argument arrives as its value. One that is bound stays a reference.
         explore = runner.service(partial(rollout, buffer))
         for iteration in range(1, iterations + 1):

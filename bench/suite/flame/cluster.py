@@ -29,8 +29,10 @@ class Cluster:
         self._stack = stack
         self._home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.port = _free_ports(3)
-        http, grpc = ("https", "grpcs") if tls else ("http", "grpc")
-        self.endpoint, cache = f"{http}://127.0.0.1:{self.port}", f"{grpc}://127.0.0.1:{self.port + 2}"
+        http = "https" if tls else "http"
+        grpc = "grpcs" if tls else "grpc"
+        self.endpoint = f"{http}://127.0.0.1:{self.port}"
+        cache = f"{grpc}://127.0.0.1:{self.port + 2}"
         sections: dict[str, dict[str, object]] = {
             "cluster": {"endpoint": self.endpoint},
             "cache": {"endpoint": cache},
@@ -42,7 +44,8 @@ class Cluster:
         }
         if tls:
             run("flame", "adm", "certs", "init", "--dir", self._home / "certs")
-            sections["cluster"]["tls"], sections["cache"]["tls"] = self._tls("manager"), self._tls("cache")
+            sections["cluster"]["tls"] = self._tls("manager")
+            sections["cache"]["tls"] = self._tls("cache")
             self._variables |= {f"FLAME_{name.upper()}": path for name, path in self._tls("admin").items()}
         else:
             self._variables["FLAME_API_KEY"] = API_KEY
@@ -134,8 +137,8 @@ def _is_ready(port: int) -> bool:
 def _free_ports(count: int) -> int:
     """The first of several in a row, below those that the kernel gives to outgoing connections."""
     for first in random.sample(range(12_000, 32_000), 100):
-        with contextlib.suppress(OSError), contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError), contextlib.ExitStack() as bound:
             for port in range(first, first + count):
-                held.enter_context(socket.socket()).bind(("127.0.0.1", port))
+                bound.enter_context(socket.socket()).bind(("127.0.0.1", port))
             return first
     raise RuntimeError(f"found no {count} free ports in a row")

@@ -21,7 +21,8 @@ def command_rate(launcher: list[str]) -> Callable[[int], float]:
     check(sorted(echoed.split()), sorted(lines(20).split()))
 
     def measure(count: int) -> float:
-        given, watch = lines(count), Stopwatch()
+        given = lines(count)
+        watch = Stopwatch()
         with watch:
             subprocess.run([*launcher, "/bin/true"], input=given, check=True)
         return count / watch.median()

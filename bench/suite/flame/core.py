@@ -36,7 +36,8 @@ def length_and_last(_base: object, patches: list[int]) -> tuple[int, int]:
 
 
 def seconds_to_read_one_more(length: int) -> float:
-    ref, watch = put_object(PREFIX, "base"), Stopwatch()
+    ref = put_object(PREFIX, "base")
+    watch = Stopwatch()
     for number in range(length):
         patch_object(ref, number)
     check(get_object(ref, lambda _, patches: patches), list(range(length)))

@@ -33,7 +33,8 @@ def _client(count: int) -> tuple[float, float]:
 def rate_of_clients(clients: int, count: int) -> float:
     """Each is a process with a connection and a session, and they all begin together."""
     global _start
-    _start, each = FORK.Barrier(clients), count // clients
+    _start = FORK.Barrier(clients)
+    each = count // clients
     with ProcessPoolExecutor(clients, FORK) as pool:
         began, ended = zip(*pool.map(_client, [each] * clients), strict=True)
     return each * clients / float(max(ended) - min(began))

@@ -46,7 +46,8 @@ def idle() -> Iterator[Round]:
 
         def measure(milliseconds: int) -> float:
             members = processes.family(server)
-            before, began = sum(map(processes.cpu_seconds, members)), time.perf_counter()
+            before = sum(map(processes.cpu_seconds, members))
+            began = time.perf_counter()
             time.sleep(milliseconds / 1000)
             return (sum(map(processes.cpu_seconds, members)) - before) / (time.perf_counter() - began)
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from suite.flame import processes
 from suite.flame.cluster import API_KEY, ROOT, new_cluster, run, wait_until
-from suite.rounds import SETTLE_SECONDS
+from suite.rounds import PAUSE_SECONDS
 from suite.workload import Round, Stopwatch, check, workload
 
 APP_DIRECTORY = ROOT / "tests/acceptance/lease_app"
@@ -101,7 +101,7 @@ def changed_app(change: Callable[[str], str]) -> Path:
 @workload(full=7, smoke=1)
 def new_lease() -> Iterator[Round]:
     with deployed(APP_DIRECTORY) as leases:
-        yield lambda count: leases.median_start(count, SETTLE_SECONDS)
+        yield lambda count: leases.median_start(count, PAUSE_SECONDS)
 
 
 @workload(full=7, smoke=1, rounds=1)

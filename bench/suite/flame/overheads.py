@@ -19,7 +19,7 @@ from suite.workload import Round, check, workload
 SCRAPE_SECONDS = 1
 REFRESH_SECONDS = 1
 # The cost of loading or leaving the page is not that of having it open.
-BROWSER_SETTLE_SECONDS = 0.4
+BROWSER_PAUSE_SECONDS = 0.4
 # It must neither emulate a GPU nor call its maker's servers.
 BROWSER_FLAGS = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
 
@@ -74,17 +74,17 @@ class Tab:
             with self._page.expect_response(lambda reply: reply.url.endswith("/cluster") and reply.ok):
                 self._page.goto(self._address)
             self._is_open = True
-            self._settle()
+            self._pause()
 
     def close(self) -> None:
         if self._is_open:
             self._page.goto("about:blank")
             self._is_open = False
-            self._settle()
+            self._pause()
 
-    def _settle(self) -> None:
+    def _pause(self) -> None:
         """The same for both sides, and random since a run is shorter than the time between refreshes."""
-        time.sleep(BROWSER_SETTLE_SECONDS + random.uniform(0, REFRESH_SECONDS))
+        time.sleep(BROWSER_PAUSE_SECONDS + random.uniform(0, REFRESH_SECONDS))
 
     def check_that_it_refreshes(self) -> None:
         self.open()
@@ -94,7 +94,8 @@ class Tab:
 # One round differs from the next by more than the 5% that is allowed, so it takes many.
 @workload(full=1_000_000, smoke=10_000, rounds=32)
 def watched() -> Iterator[Round]:
-    if not (chromium := shutil.which("chromium")):
+    chromium = shutil.which("chromium")
+    if not chromium:
         raise FileNotFoundError("chromium is missing; `make bench` installs it")
     with (
         new_cluster() as cluster,

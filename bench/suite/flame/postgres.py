@@ -40,7 +40,8 @@ class Pair(Cluster):
 
     def __init__(self, stack: contextlib.ExitStack, storage: str) -> None:
         super().__init__(stack)
-        self._leader, self._standby = "127.0.0.1", "127.0.0.2"
+        self._leader = "127.0.0.1"
+        self._standby = "127.0.0.2"
         self._pids: dict[str, int] = {}
         endpoints = [f"http://{host}:{self.port}" for host in (self._leader, self._standby)]
         self._file = self._home / "flame-cluster.yaml"
@@ -101,7 +102,8 @@ def failover() -> Iterator[Round]:
                 check([int(future.result() or b"") for future in futures], list(range(0, 2 * count, 2)))
 
         def measure(count: int) -> float:
-            flowing, over = threading.Event(), threading.Event()
+            flowing = threading.Event()
+            over = threading.Event()
             with ThreadPoolExecutor(1) as pool:
                 load = pool.submit(keep_busy, count, flowing, over)
                 try:

@@ -76,7 +76,8 @@ def no_cluster() -> Iterator[Callable[[], None]]:
     """For scripts that start the local cluster. Gives what stops it and moves to a new home."""
 
     def enter_new_home() -> None:
-        os.environ["FLAME_HOME"] = home = tempfile.mkdtemp()
+        home = tempfile.mkdtemp()
+        os.environ["FLAME_HOME"] = home
         # A context with no endpoint hides any that ~/.flame/flame.yaml has.
         contexts = {"current-context": "local", "contexts": [{"name": "local"}]}
         Path(home, "flame.yaml").write_text(json.dumps(contexts))

@@ -18,7 +18,8 @@ def command_rate() -> Iterator[Round]:
         client = cluster.client()
 
         def measure(count: int) -> float:
-            job, marker = Job(), Path(tempfile.mkdtemp(), "ended")
+            job = Job()
+            marker = Path(tempfile.mkdtemp(), "ended")
             tasks = [job.program(["/bin/true", str(number)], **NO_OUTPUT) for number in range(count)]
             # Its client looks for the end only once a second, which should not count against it.
             job.program(["touch", str(marker)], deps=tasks, **NO_OUTPUT)

@@ -70,7 +70,7 @@ def actor_call() -> Iterator[Round]:
 @workload(full=3, smoke=1)
 def new_actor() -> Iterator[Round]:
     with local_ray():
-        # Ray starts with a spare process for each CPU. They are used up first: later actors start their own.
+        # Ray starts with an idle process for each CPU. They are used up first: later actors start their own.
         early = [Counter.remote() for _ in range(CPUS)]
         ray.get([counter.add.remote(1) for counter in early])
         del early

@@ -16,7 +16,8 @@ def rollout(weights: Array, first_seed: int) -> list[Episode]:
 
 def train(iterations: int) -> None:
     seeds = iter(range(0, 1 << 32, EPISODES_PER_ROLLOUT))
-    weights, explore = np.zeros(len(SCALE)), ray.remote(rollout)
+    weights = np.zeros(len(SCALE))
+    explore = ray.remote(rollout)
     # Ray's objects cannot be appended to, so the episodes come back as results and the learner keeps them.
     base: list[Episode] = []
     patches: list[list[Episode]] = []
@@ -29,7 +30,8 @@ def train(iterations: int) -> None:
         elite = best_episodes(base, patches)
         weights = imitate(weights, elite)
         if iteration % COMPACT_EVERY == 0:
-            base, patches = elite, []
+            base = elite
+            patches = []
 
 
 if __name__ == "__main__":

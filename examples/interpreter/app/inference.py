@@ -35,7 +35,9 @@ class App(BaseApp):
 
     def run(self, request: Code) -> Outcome:
         """Runs Python code among the variables that earlier calls left."""
-        printed, result, error = io.StringIO(), None, None
+        printed = io.StringIO()
+        result = None
+        error = None
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
             try:
                 value = self._evaluate(request.code)
