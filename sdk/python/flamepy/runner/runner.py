@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import dataclasses
 import operator
 import os
 import sys
@@ -14,31 +13,28 @@ from typing import TYPE_CHECKING, Any
 
 from flamepy._log import log
 from flamepy._notices import tell
-from flamepy._pickling.writer import Pickler, pickled
 from flamepy.core._conversions import confinement
 from flamepy.core.cache import ObjectRef
-from flamepy.core.client import Session, _identity_for, open_session
+from flamepy.core.client import _identity_for
 from flamepy.core.types import (
     FlameError,
     FlameErrorCode,
     Isolation,
     ResourceRequirement,
-    SessionAttributes,
-    short_name,
 )
 from flamepy.runner._caller.application import Application, is_instance, logging_errors
+from flamepy.runner._caller.call_future import Origin
 from flamepy.runner._caller.calls import Caller
-from flamepy.runner._caller.copied_state import warn_of_callable_state, warn_of_generators
+from flamepy.runner._caller.copied_state import warn_of_callable_state
 from flamepy.runner._caller.echo import Echo
 from flamepy.runner._caller.mapping import Map
-from flamepy.runner._caller.results import ObjectFuture, ObjectFutureIterator, Origin
+from flamepy.runner._caller.results import ObjectFuture, ObjectFutureIterator
+from flamepy.runner._caller.sessions import label_of, open_service_session
 from flamepy.runner._caller.state_news import StateNews
 from flamepy.runner._caller.unread import UnreadFailures
-from flamepy.runner._shared import environment, interpreter
-from flamepy.runner._shared.encoding import attach
+from flamepy.runner._shared import environment
 from flamepy.runner._shared.store import Store
-from flamepy.runner._shared.workspace import OWN_PYTHON
-from flamepy.runner.types import RunnerContext, SessionContext
+from flamepy.runner.types import RunnerContext
 
 __all__ = ["ObjectFuture", "ObjectFutureIterator", "Runner", "RunnerService"]
 
@@ -206,11 +202,15 @@ class RunnerService:
         if is_lease and context.autoscale:
             raise ValueError("a service with an idle_timeout has one process, so it cannot autoscale")
         self._runner = app
-        self._label = _label_of(execution_object)
+        self._label = label_of(execution_object)
         self._is_function = callable(execution_object) and not isinstance(execution_object, type)
         warn_of_callable_state(execution_object, has_one_process=context.max_instances == 1)
+        if app._started_by is None:
+            raise FlameError(FlameErrorCode.INVALID_STATE, f"the Runner {app._name} is closed")
         with app._identity.acting():
-            self._session, is_new = _open_session(app, context, resreq, options)
+            self._session, is_new = open_service_session(
+                app._application, app._identity, context, resreq, options
+            )
         self._echo = Echo(self._label, self._session.id)
         lane = self._session._lane
         # An instance that echoed its own session would print each of its lines for ever.
@@ -312,57 +312,3 @@ def _proxy(caller: Caller, method: str) -> Callable[..., ObjectFuture]:
     call.__name__ = method
     call.__qualname__ = method
     return call
-
-
-def _open_session(
-    runner: Runner, context: RunnerContext, resreq: ResourceRequirement | None, options: dict[str, Any]
-) -> tuple[Session, bool]:
-    """Also says whether the session is new."""
-    application = runner._application
-    if runner._started_by is None:
-        raise FlameError(FlameErrorCode.INVALID_STATE, f"the Runner {application.name} is closed")
-    session_id = _fixed_session_id(context.execution_object) or short_name(application.name)
-    data = _pickle_context(context)
-    bytecode = OWN_PYTHON if b"CodeType" in data else None
-    workspace = dataclasses.replace(application.workspace(), bytecode=bytecode).encode()
-    spec = SessionAttributes(application.name, resreq=resreq, **options)
-    spec.min_instances = context.min_instances
-    spec.max_instances = context.max_instances
-    store = runner._store(session_id)
-    stored = store.put(attach(data, workspace.encode()))
-    spec.common_data = stored.encode()
-    try:
-        session = open_session(session_id, spec)
-    except FlameError:
-        store.discard(stored)
-        raise
-    is_new = session.common_data() == spec.common_data
-    if not is_new:
-        store.discard(stored)
-    return session, is_new
-
-
-def _pickle_context(context: RunnerContext) -> bytes:
-    target = context.execution_object
-    roots = {_label_of(target): target}
-    generators: list[object] = []
-    if categories := interpreter.script_categories():
-        vars(context)["_warning_categories"] = categories
-    data = b"".join(pickled(context, Pickler, lambda: roots, generators))
-    if context.max_instances != 1:
-        warn_of_generators(generators, roots)
-    return data
-
-
-def _fixed_session_id(target: Any) -> str | None:
-    fixed = getattr(target, "_session_context", None)
-    if isinstance(fixed, SessionContext):
-        return fixed.session_id
-    if fixed is not None:
-        log.warning("flame: _session_context is ignored, since it is not a flamepy.runner.SessionContext")
-    return None
-
-
-def _label_of(target: Any) -> str:
-    name = getattr(getattr(target, "func", target), "__name__", None)
-    return name if isinstance(name, str) else type(target).__name__

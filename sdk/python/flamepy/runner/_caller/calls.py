@@ -15,7 +15,8 @@ from flamepy._pickling.special import Deferred
 from flamepy._pickling.writer import Pickler, Pieces, pickled
 from flamepy._task_errors import retold
 from flamepy.core.types import FlameError
-from flamepy.runner._caller.results import CallFuture, ObjectFuture, Origin
+from flamepy.runner._caller.call_future import CallFuture, Origin
+from flamepy.runner._caller.results import ObjectFuture
 from flamepy.runner._shared.encoding import (
     INLINE_LIMIT,
     SCALARS,

@@ -12,7 +12,7 @@ from flamepy._failures import Failure, Outcome, details_of, pickle_among, task_e
 from flamepy._native import NativeError
 from flamepy._pickling.reader import loads
 from flamepy.core.types import FlameError, TaskState
-from flamepy.runner._caller.results import CallFuture, Origin
+from flamepy.runner._caller.call_future import CallFuture, Origin
 from flamepy.runner._executor_calls import InitializerFailed
 from flamepy.runner._shared.encoding import take_result
 

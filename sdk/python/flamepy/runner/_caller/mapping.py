@@ -15,8 +15,9 @@ from flamepy._client.dispatch import RESULTS, before_blocking, dispatcher
 from flamepy._failures import Outcome, attempting, task_error
 from flamepy._pickling.reader import TOO_SHORT_FOR_CODE
 from flamepy.core.cache import ObjectRef
+from flamepy.runner._caller.call_future import CallFuture
 from flamepy.runner._caller.calls import Caller
-from flamepy.runner._caller.results import CallFuture, ObjectFuture
+from flamepy.runner._caller.results import ObjectFuture
 from flamepy.runner._shared.encoding import (
     INLINE_LIMIT,
     PICKLE_START,
