@@ -34,7 +34,7 @@ def crossing(waste_at: Callable[[float], float], guess: float, longest: float) -
         if (next_waste > allowed) != (waste > allowed):
             # A fixed cost for each task makes a straight line on logarithmic axes.
             return seconds * math.pow(step, math.log(allowed / waste) / math.log(next_waste / waste))
-        seconds = seconds * step
+        seconds *= step
         waste = next_waste
     return math.inf
 

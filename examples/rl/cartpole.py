@@ -47,7 +47,7 @@ def play(weights: Array, seed: int) -> Episode:
             observations.append(observation / SCALE)
             actions.append(int(random.random() < chance_of_right(weights, observations[-1])))
             observation, reward, has_fallen, is_out_of_time, _ = world.step(actions[-1])
-            total = total + float(reward)
+            total += float(reward)
             is_over = has_fallen or is_out_of_time
     return Episode(seed, total, np.array(observations), np.array(actions, dtype=float))
 
