@@ -1,4 +1,4 @@
-"""What an `Executor`'s instances run."""
+"""What an `Executor`'s instances run. Sessions and tasks name these in their pickles, so they stay here."""
 
 from __future__ import annotations
 
