@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType, resolve_bases
@@ -21,15 +22,23 @@ class Arrivals:
     def __init__(self) -> None:
         self._offers: defaultdict[Script, dict[str, Offer]] = defaultdict(dict)
         self._bound: defaultdict[Script, set[str]] = defaultdict(set)
+        # The script's functions and classes that this pickle is the first to bring.
+        self._new: list[Any] = []
+        self._module_count = len(sys.modules)
 
     def substitute_for(self, name: str) -> Callable[..., Any] | None:
         if name == "_function_setstate":
             return self._fill_function
+        if name == "_class_setstate":
+            return self._fill_class
         return _SUBSTITUTES.get(name)
 
     def finish(self) -> None:
         for script, offers in self._offers.items():
-            script.take(offers, self._bound[script])
+            script.take(offers, self._bound[script], self._module_count)
+            if self._new and (kept := script.in_place_of(offers)):
+                for definition in self._new:
+                    _relink(definition, kept)
 
     def abandon(self) -> None:
         """The pickle could not be read to its end, so the values that it bound may be half built."""
@@ -49,6 +58,14 @@ class Arrivals:
         if not definitions.is_settled(function):
             cloudpickle._function_setstate(function, state)
             definitions.complete(function, attributes)
+            # What a lambda or a closure holds is that call's own copy.
+            if "<" not in function.__qualname__:
+                self._new.append(function)
+
+    def _fill_class(self, kind: type, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
+        if not definitions.is_settled(kind):
+            self._new.append(kind)
+        _fill_class(kind, state)
 
     def _offer(self, script: Script, name: str, offer: Offer) -> None:
         self._offers[script][name] = offer
@@ -56,6 +73,19 @@ class Arrivals:
         if name not in script.variables:
             script.variables[name] = offer.value
             self._bound[script].add(name)
+
+
+def _relink(definition: Any, kept: dict[int, Any]) -> None:
+    """In `def f(x=MISSING)`, the default must be the global that an earlier call brought, not its copy."""
+    if isinstance(definition, type):
+        for name, value in list(vars(definition).items()):
+            if id(value) in kept:
+                type.__setattr__(definition, name, kept[id(value)])
+        return
+    if defaults := definition.__defaults__:
+        definition.__defaults__ = tuple(kept.get(id(value), value) for value in defaults)
+    if keywords := definition.__kwdefaults__:
+        definition.__kwdefaults__ = {name: kept.get(id(value), value) for name, value in keywords.items()}
 
 
 def _make_function(code: Any, variables: dict[str, Any], name: str | None, *rest: Any) -> Any:
@@ -135,5 +165,4 @@ _SUBSTITUTES: dict[str, Callable[..., Any]] = {
     "_make_function": _make_function,
     "_make_skeleton_class": _make_class,
     "_make_skeleton_enum": _make_enum,
-    "_class_setstate": _fill_class,
 }

@@ -10,11 +10,14 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from flamepy._pickling import imported
+
 # Among a pickled function's globals: which script they belong to, and a `Stamp` for each.
 SCRIPT_MARK, STAMPS_MARK = "__flame_script__", "__flame_stamps__"
 
 # A digest of a variable's value, and the other variables with which it shares an object that can change.
-Stamp = tuple[str, list[str]]
+# Last, the module that it was imported from, if any.
+Stamp = tuple[str, list[str], str | None]
 
 _CONTAINERS = (dict, list, set, defaultdict, OrderedDict, deque)
 
@@ -50,10 +53,11 @@ class Script:
         _by_token[token] = self
         _by_variables[id(self.variables)] = self
 
-    def take(self, offers: dict[str, Offer], bound: set[str]) -> None:
+    def take(self, offers: dict[str, Offer], bound: set[str], module_count: int) -> None:
         """Takes the variables that the sender has changed, unless a task here has assigned to them.
 
-        `bound` names those that were missing, and so were set as soon as they were read.
+        `bound` names those that were missing, and so were set as soon as they were read. `module_count`
+        is how many modules this process had before it read them.
         """
         taken = [name for name, offer in offers.items() if name in bound or self._is_newer(name, offer)]
         # An optimizer must come with the model whose parameters it holds. The list grows as it is read.
@@ -62,8 +66,19 @@ class Script:
             taken.extend(other for other in sharers if not self._was_assigned(other))
         for name in taken:
             value, stamp = offers[name]
+            # Variables that share an object must all be copies, or they would share it no longer.
+            if stamp and stamp[2] and not any(_share(offers, name, other) for other in offers):
+                value = imported.own_or_copy(stamp[2], name, value, stamp[0], module_count)
             self.variables[name] = value
             self._arrivals[name] = _Arrival(value, pristine(value), stamp[0] if stamp else None)
+
+    def in_place_of(self, offers: dict[str, Offer]) -> dict[int, Any]:
+        """After `take`: what this process uses for each offered object that it did not take, by its id."""
+        kept = {}
+        for name, (value, stamp) in offers.items():
+            if stamp and not self._was_assigned(name) and self.variables[name] is not value:
+                kept[id(value)] = self.variables[name]
+        return kept
 
     def define(self, name: str, definition: object) -> None:
         """Lets the standard pickle find a function or class by its name, as `multiprocessing` needs."""

@@ -30,6 +30,9 @@ def _by_name(module: str, name: str) -> tuple[Any, ...]:
     return getattr, (Deferred(import_module, module), name)
 
 
+ENVIRON = Deferred(getattr, Deferred(import_module, "os"), "environ")
+
+
 def is_random_generator(value: Any) -> bool:
     """For a value that `reduce_generator` was given."""
     return type(value).__module__.partition(".")[0] in ("random", "numpy", "torch")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import enum
 import logging
+import os
 import pickle
 from collections.abc import Callable, Mapping
 from types import (
@@ -19,7 +20,7 @@ from typing import Any
 
 from cloudpickle import cloudpickle
 
-from flamepy._pickling import decorated, definitions, scripts, special
+from flamepy._pickling import decorated, definitions, imported, scripts, special
 from flamepy._pickling.scripts import SCRIPT_MARK, STAMPS_MARK, Script, Stamp
 
 Pieces = list[bytes | memoryview]
@@ -56,7 +57,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         self._stamps: dict[Script, _Stamps] = {}
 
     def reducer_override(self, value: Any) -> Any:
-        kind = type(value)
+        kind: Any = type(value)
         if kind is FunctionType or issubclass(kind, type):
             if not definitions.is_sent_by_value(value):
                 return NotImplemented
@@ -112,8 +113,10 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return True
 
     def _globals(self, script: Script, now: dict[str, Any]) -> dict[str, Any]:
-        stamps = self._stamps.setdefault(script, _Stamps())
-        return now | {STAMPS_MARK: {name: stamps.of(name, value) for name, value in now.items()}}
+        stamps = self._stamps.setdefault(script, _Stamps(script))
+        # After `from os import environ`, a copy would take the caller's variables to any cluster.
+        sent = {name: special.ENVIRON if value is os.environ else value for name, value in now.items()}
+        return sent | {STAMPS_MARK: {name: stamps.of(name, value) for name, value in sent.items()}}
 
 
 class ValuePickler(Pickler):
@@ -165,7 +168,8 @@ class _Named:
 class _Stamps:
     """The stamps of one script's variables in one pickle."""
 
-    def __init__(self) -> None:
+    def __init__(self, script: Script) -> None:
+        self._script = script
         self._known: dict[str, Stamp] = {}
         # Every object that each variable leads to, by its id.
         self._reached: dict[str, dict[int, tuple[int, Any]]] = {}
@@ -179,18 +183,29 @@ class _Stamps:
         kind = type(value)
         is_short = (kind is int and value.bit_length() <= 64) or (kind is str and len(value) <= 64)
         if is_short or kind in _STAMPED_BY_REPR:
-            return repr(value), []
-        import hashlib
-
-        digest = hashlib.sha1(usedforsecurity=False)
-        pickler = _DigestPickler(lambda piece: digest.update(_contiguous(piece)))
-        # The pickle itself is about to fail in the same way, and can say where.
-        with contextlib.suppress(Exception):
-            pickler.dump(value)
-        reached = pickler.memo.copy()
+            return repr(value), [], None
+        digest, reached = _digested(value)
         sharers = [other for other, theirs in self._reached.items() if _share_state(reached, theirs)]
         self._reached[name] = reached
-        return digest.hexdigest(), sharers
+        if isinstance(value, _UNCHANGING):
+            return digest, sharers, None
+        return digest, sharers, imported.module_holding(name, value, self._script.variables)
+
+
+def digest_of(value: Any) -> str:
+    return _digested(value)[0]
+
+
+def _digested(value: Any) -> tuple[str, dict[int, tuple[int, Any]]]:
+    """Also gives every object that the value leads to, by its id."""
+    import hashlib
+
+    digest = hashlib.sha1(usedforsecurity=False)
+    pickler = _DigestPickler(lambda piece: digest.update(_contiguous(piece)))
+    # The pickle itself is about to fail in the same way, and can say where.
+    with contextlib.suppress(Exception):
+        pickler.dump(value)
+    return digest.hexdigest(), pickler.memo.copy()
 
 
 def _share_state(one: dict[int, tuple[int, Any]], other: dict[int, tuple[int, Any]]) -> bool:

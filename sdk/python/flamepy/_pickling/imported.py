@@ -1,0 +1,62 @@
+"""A script's globals that it took from a module, as `from tables import CACHE` does.
+
+The module's functions use the module's own object, so a task must not be left with a copy beside it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import sys
+from collections import OrderedDict, defaultdict, deque
+from importlib import import_module
+from typing import Any
+
+_CONTAINERS = (dict, list, set, defaultdict, OrderedDict, deque)
+_NOT_IMPORTED = ("__main__", "__mp_main__", "builtins")
+
+
+def module_holding(name: str, value: Any, script_variables: dict[str, Any]) -> str | None:
+    """An imported module that has this very object under the same name."""
+    for module in _modules_with(name, len(sys.modules)):
+        variables = _variables_of(module)
+        if variables.get(name) is value and variables is not script_variables:
+            return module
+    return None
+
+
+def own_or_copy(module: str, name: str, copy: Any, digest: str, module_count: int) -> Any:
+    """This process's own object, unless the copy may hold changes that the caller made to it.
+
+    `module_count` is how many modules the process had before it read the copy.
+    """
+    from flamepy._pickling.writer import digest_of
+
+    is_empty = type(copy) is object or (type(copy) in _CONTAINERS and not copy)
+    if is_empty:
+        # A worker may be unable to import the module, and then nothing else there uses its object.
+        with contextlib.suppress(Exception):
+            import_module(module)
+    own = _variables_of(module).get(name)
+    if type(own) is not type(copy):
+        return copy
+    # An earlier task may have filled it. In a module that is new here, it is the caller who emptied it.
+    if is_empty and module in list(sys.modules)[:module_count]:
+        return own
+    return own if digest_of(own) == digest else copy
+
+
+@functools.lru_cache(maxsize=1024)
+def _modules_with(name: str, module_count: int) -> list[str]:
+    """The search is too slow for every call. With the count in the key, an import repeats it."""
+    modules = [module for module in sys.modules.copy() if module not in _NOT_IMPORTED]
+    return [module for module in modules if name in _variables_of(module)]
+
+
+def _variables_of(module: str) -> dict[str, Any]:
+    """Asking a lazy module in the usual way would load it."""
+    try:
+        variables: dict[str, Any] = object.__getattribute__(sys.modules.get(module), "__dict__")
+    except AttributeError:
+        return {}
+    return variables
