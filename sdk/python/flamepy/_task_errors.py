@@ -153,6 +153,9 @@ def _combine(plain: FlameError, kind: type[Exception], original: Exception | Non
 
 def _assemble(kind: Any, args: tuple[Any, ...], attributes: dict[str, Any]) -> Any:
     builtin = next(it for it in kind.__mro__ if it.__module__ == "builtins" and "__new__" in vars(it))
+    # That of MemoryError refuses a class which has another exception before it among its bases.
+    if builtin is MemoryError and issubclass(kind, _Combined):
+        builtin = Exception
     error = builtin.__new__(kind, *args)
     BaseException.__setattr__(error, "args", args)
     fields = _fields(kind)

@@ -20,13 +20,15 @@ def fail(how):
             return subprocess.run("echo out; exit 4", shell=True, check=True, capture_output=True)
         case "import":
             return __import__("absent_module")
+        case "memory":
+            raise MemoryError("the batch")
         case "timeout":
             raise TimeoutError("the simulator")
     return how
 
 
 with pool(1) as workers:
-    for how in ("key", "file", "json", "text", "command", "import", "timeout", "no error"):
+    for how in ("key", "file", "json", "text", "command", "import", "memory", "timeout", "no error"):
         try:
             print(workers.submit(fail, how).result())
         except KeyError as error:
@@ -41,5 +43,7 @@ with pool(1) as workers:
             print("command", error.returncode, error.stdout)
         except ModuleNotFoundError as error:
             print("import", error.name)
+        except MemoryError as error:
+            print("memory", error.args)
         except TimeoutError as error:
             print("timeout", error.args)
