@@ -17,6 +17,7 @@ class ModuleWatch:
     def __init__(self) -> None:
         self._libraries = (*library_directories(), os.path.dirname(os.path.dirname(__file__)) + os.sep)
         self._since = time.time()
+        self._path = list(sys.path)
         self._names: set[str] = set()
         self._count = 0
         # Reloading a module, or importing it again, gives it a new spec.
@@ -24,8 +25,11 @@ class ModuleWatch:
         self._note_new_modules()
 
     def has_changed(self) -> bool:
-        if len(sys.modules) != self._count and any(map(self._is_recent, self._note_new_modules())):
-            return True
+        if len(sys.modules) != self._count:
+            files = self._note_new_modules()
+            # The instances cannot find a module in a directory that was added to the path after them.
+            if (files and sys.path != self._path) or any(map(self._is_recent, files)):
+                return True
         modules = sys.modules
         return any(name in modules and _spec_of(modules[name]) is not it for name, it in self._specs.items())
 
