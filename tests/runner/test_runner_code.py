@@ -7,12 +7,15 @@ import warnings
 
 import flamepy
 import numpy as np
+import pyarrow as pa
 import pytest
 
 
 def test_what_cannot_be_sent_is_refused_by_the_name_of_its_variable(local):
     done = local.run("""
-        import functools, sqlite3, threading, flamepy
+        import functools, multiprocessing, sqlite3, threading, weakref, flamepy
+        PIPE, _ = multiprocessing.Pipe()
+        SEEN = weakref.WeakValueDictionary()
         LOCK = threading.Lock()
         LOG = open("log.txt", "w")
         class Client:
@@ -37,6 +40,8 @@ def test_what_cannot_be_sent_is_refused_by_the_name_of_its_variable(local):
                 lambda: runner.service(abs)(1, options={"lock": LOCK}),
                 lambda: pool.submit(lambda: LOG),
                 lambda: pool.map(functools.partial(print, file=LOG), []),
+                lambda: pool.submit(lambda: PIPE),
+                lambda: pool.submit(lambda: SEEN),
             ]:
                 try:
                     send()
@@ -53,6 +58,8 @@ def test_what_cannot_be_sent_is_refused_by_the_name_of_its_variable(local):
         "options['lock']",
         "LOG",
         "fn.keywords['file']",
+        "PIPE",
+        "SEEN._remove",
     ]
     assert "(a global variable that `helper` uses)" in done.stdout
 
@@ -145,6 +152,47 @@ def test_a_generator_that_many_processes_would_copy_draws_a_warning(runner, make
             runner.service(draw, autoscale=False)
             runner.service(lambda own: own.random())(rng).wait()
             executor.submit(lambda own: own.random(), rng).result()
+
+
+def test_a_generator_draws_a_warning_whatever_its_class_and_whatever_calls_it(local):
+    done = local.run("""
+        import functools, random, warnings, numpy, flamepy
+        class Dice(random.Random):
+            pass
+        dice, bits, rng = Dice(1), numpy.random.PCG64(1), random.Random(1)
+        class Sampler:
+            def __call__(self):
+                return rng.random()
+        @functools.cache
+        def cached():
+            return rng.random()
+        with flamepy.Executor(2) as pool:
+            for function in (lambda: dice.random(), lambda: bits.random_raw(), Sampler(), cached):
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always")
+                    pool.submit(function).result()
+                print(*(str(it.message).split()[0] for it in caught))
+    """)
+    assert done.stdout.splitlines() == ["`dice`", "`bits`", "`rng`", "`rng`"]
+
+
+@pytest.mark.parametrize("size", [10, 100_000])
+def test_an_array_keeps_its_byte_order(runner, size):
+    echo = runner.service(lambda value: value)
+    dense = np.arange(size, dtype=">i4")
+    for sent in (dense, dense[::2], np.frombuffer(dense.tobytes(), ">i4")):
+        for arrived in (echo(sent).get(), echo(runner.put_object(sent)).get()):
+            assert arrived.dtype == ">i4" and arrived.flags.writeable
+            assert arrived.tobytes() == sent.tobytes()
+
+
+@pytest.mark.parametrize("size", [10, 100_000])
+def test_each_chunk_of_a_table_keeps_its_own_dictionary(runner, size):
+    echo = runner.service(lambda value: value)
+    chunks = [pa.array([label] * size).dictionary_encode() for label in "ab"]
+    sent = pa.table({"label": pa.chunked_array(chunks)})
+    assert echo(sent).get().equals(sent)
+    assert echo(runner.put_object(sent)).get().equals(sent)
 
 
 def test_a_large_result_is_mapped_and_can_be_written_to(runner):

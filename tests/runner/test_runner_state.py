@@ -234,6 +234,12 @@ def test_an_object_that_is_served_as_a_function_warns_if_it_has_state(runner):
         with pytest.warns(RuntimeWarning, match=text) as caught:
             assert runner.service(target)(1).get() == [1]
         assert caught[0].filename == __file__
+
+    class History(list):
+        __call__ = list.append
+
+    with pytest.warns(RuntimeWarning, match="has __call__"):
+        runner.service(History())
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         for target in (Stateless(), functools.partial(abs, -1), np.vectorize(abs), Counter):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import gc
+import sys
 from collections import deque
 from collections.abc import Iterator, Mapping
 from types import FunctionType, MethodType, ModuleType
@@ -42,7 +43,10 @@ def holder_of(wanted: object, roots: Mapping[str, Any]) -> str | None:
 
 
 def _parts(path: _Path, value: Any) -> Iterator[tuple[_Path, Any]]:
-    if isinstance(value, FunctionType | type):
+    if isinstance(value, FunctionType) and _is_of_the_standard_library(value):
+        # The names inside it would mean nothing to the user.
+        yield from ((path, part) for _, part in _parts_of_function(value) if is_sent_by_value(value))
+    elif isinstance(value, FunctionType | type):
         if is_sent_by_value(value):
             yield from _parts_of_class(value) if isinstance(value, type) else _parts_of_function(value)
     elif isinstance(value, MethodType):
@@ -58,6 +62,11 @@ def _parts(path: _Path, value: Any) -> Iterator[tuple[_Path, Any]]:
         yield from ((path.then(f".{name}"), item) for name, item in attributes.items())
         yield path, type(value)
         yield from ((path, item) for item in gc.get_referents(value))
+
+
+def _is_of_the_standard_library(function: FunctionType) -> bool:
+    module = str(function.__globals__.get("__name__"))
+    return module.partition(".")[0] in sys.stdlib_module_names
 
 
 def _attributes(value: Any) -> dict[str, Any]:

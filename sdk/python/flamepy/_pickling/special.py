@@ -38,6 +38,10 @@ def is_random_generator(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] in ("random", "numpy", "torch")
 
 
+def extends_random(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("random"), "Random", ()))
+
+
 def reduce_generator(generator: Any) -> Any:
     """A copy of the shared generator would give every process the same numbers."""
     for module, name in _SHARED_GENERATORS.items():
@@ -69,6 +73,9 @@ def _named(script_token: str | None, name: str, kind: type, attributes: dict[str
 
 def _reduce_array(array: Any) -> Any:
     """Protocol 5 would make a read-only view, as pandas gives, arrive read-only though it is a copy."""
+    if not array.dtype.isnative:
+        # Only a dense array that goes by protocol 5 keeps its byte order.
+        return array.copy(order="A").__reduce_ex__(5)
     return array.__reduce__() if not array.flags.writeable else NotImplemented
 
 
@@ -97,6 +104,11 @@ def _reduce_missing(value: Any) -> Any:
     return _by_name("dataclasses", "MISSING") if value is dataclasses.MISSING else NotImplemented
 
 
+def _refuse_connection(connection: Any) -> Any:
+    """It would go as the number of its descriptor, which in a task is that of some other file."""
+    raise TypeError("cannot pickle a multiprocessing Connection")
+
+
 # By a type's name: its module, and what reduces its objects.
 REDUCERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "ndarray": ("numpy", _reduce_array),
@@ -106,6 +118,8 @@ REDUCERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "NewType": ("typing", _reduce_new_type),
     "TypeAliasType": ("typing", _reduce_type_alias),
     "_MISSING_TYPE": ("dataclasses", _reduce_missing),
+    "Connection": ("multiprocessing.connection", _refuse_connection),
     "SystemRandom": ("random", lambda generator: (type(generator), ())),
 }
-GENERATOR_TYPES = frozenset({"Random", "RandomState", "Generator"})
+_BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+GENERATOR_TYPES = frozenset({"Random", "RandomState", "Generator", *_BIT_GENERATORS})

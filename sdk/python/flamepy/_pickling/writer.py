@@ -73,6 +73,8 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 self.generators.append(value)
             return reduced
         if kind.__module__ == "__main__" and kind.__reduce__ is not object.__reduce__:
+            if special.extends_random(value):
+                self.generators.append(value)
             return NotImplemented if kind in self.dispatch_table else special.reduce_by_own_rule(value)
         return NotImplemented
 

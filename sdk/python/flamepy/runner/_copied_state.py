@@ -53,7 +53,7 @@ def _has_state(value: Any) -> bool:
     is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
     if isinstance(value, type) or is_frozen:
         return False
-    return has_attributes(value)
+    return has_attributes(value) or isinstance(value, list | dict | set)
 
 
 def has_attributes(value: Any) -> bool:

@@ -199,6 +199,9 @@ class Executor(futures.Executor):
     def _search_for_generators(self, function: Callable[..., Any]) -> None:
         """One among the arguments, or in the object of a method, is that call's own."""
         plain = getattr(function, "__func__", getattr(function, "func", function))
+        # A decorator's wrapper, such as an `lru_cache`, or an object with `__call__`.
+        if not hasattr(plain, "__code__") and callable(plain):
+            plain = getattr(plain, "__wrapped__", type(plain).__call__)
         code = getattr(plain, "__code__", None)
         if code and code not in self._searched:
             self._searched.add(code)

@@ -30,6 +30,8 @@ def encode(value: Any, may_convert: bool) -> memoryview | None:
         return None
     if not table.num_columns or not _has_plain_metadata(table.schema):
         return None
+    if not may_convert and logical_type == b"pyarrow.table" and _has_several_dictionaries(table):
+        return None
     import pyarrow
 
     ours = {_PREFIX + b"format": b"arrow-table-v1", _PREFIX + b"version": b"0", _LOGICAL_TYPE: logical_type}
@@ -69,6 +71,11 @@ def decode(file: memoryview) -> Any:
     except ImportError:
         pass
     return table
+
+
+def _has_several_dictionaries(table: Any) -> bool:
+    """The cache's files have one dictionary for a column, so merging them would change its indices."""
+    return any(column.num_chunks > 1 and "dictionary<" in str(column.type) for column in table.columns)
 
 
 def _has_plain_metadata(schema: Any) -> bool:
