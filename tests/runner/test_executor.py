@@ -75,6 +75,16 @@ def test_shutdown_cancels_the_calls_that_have_not_started_and_no_other(gate):
     eventually(lambda: not is_alive(pid))
 
 
+def test_a_second_shutdown_waits_for_the_first():
+    executor = flamepy.Executor(1, name="executor")
+    # The thread holds up its process's exit, and so the first shutdown.
+    executor.submit(lambda: threading.Timer(1, int).start()).result()
+    executor.shutdown(wait=False)
+    eventually(lambda: not executor._runner._services)
+    executor.shutdown()
+    assert flamepy.get_application("executor") is None
+
+
 def test_ctrl_c_in_the_block_stops_running_calls(gate):
     with pytest.raises(KeyboardInterrupt), flamepy.Executor(1, name="executor") as executor:
         running = executor.submit(gate.wait)

@@ -89,6 +89,8 @@ class Executor(futures.Executor):
         self._breakages: list[futures.BrokenExecutor] = []
         self._is_shut_down = False
         self._lock = threading.RLock()
+        self._finishing = threading.RLock()
+        self._pid = os.getpid()
         # Like the standard executors, it finishes its calls before the interpreter exits.
         atexit.register(self.shutdown)
 
@@ -147,8 +149,14 @@ class Executor(futures.Executor):
     def _finish(self) -> None:
         atexit.unregister(self.shutdown)
         # A forked child inherits the exit handler, but not the session.
-        if self._runner._started_by != os.getpid():
+        if self._pid != os.getpid():
             return
+        # A shutdown that waits must not return while an earlier one is still removing the application.
+        with self._finishing:
+            if self._runner._started_by is not None:
+                self._close()
+
+    def _close(self) -> None:
         futures.wait(self._unfinished.copy())
         # A Runner that joined an application closes none of its services.
         if not self._runner._app_registered:
