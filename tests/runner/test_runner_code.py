@@ -225,3 +225,59 @@ def test_a_task_that_cannot_map_the_cache_s_files_still_gets_arrays_of_its_own(r
             print(*runner.get([service(ref), service(ref)]))
     """)
     assert done.stdout == f"{size} {size}\n"
+
+
+def test_a_sentinel_is_itself_in_results_and_in_restored_state(local):
+    done = local.run("""
+        import contextlib, flamepy
+        MISSING = object()
+        class Store:
+            def __init__(self):
+                self.best = MISSING
+            def look(self, given):
+                return self.best is MISSING, given is MISSING, MISSING
+            def fail(self):
+                self.changed = True
+                raise ValueError
+        with flamepy.runner.Runner("sentinel") as runner:
+            store = runner.service(Store())
+            with contextlib.suppress(ValueError):
+                store.fail().get()
+            print(store.look(MISSING).get() == (True, True, MISSING))
+    """)
+    assert done.stdout == "True\n"
+
+
+def test_the_caller_is_told_of_changes_that_would_go_nowhere(local):
+    done = local.run("""
+        import numpy, flamepy
+        out = numpy.memmap("out.bin", mode="w+", shape=3)
+        class Agent:
+            epsilon = 1.0
+        def counter():
+            count = 0
+            def advance():
+                nonlocal count
+                count += 1
+            return advance
+        with flamepy.runner.Runner("nowhere") as runner:
+            runner.service(lambda: out.fill(1))
+            runner.service(counter())
+            agent = runner.service(Agent())
+            agent.epsilon = 0.1
+            agent.nickname = "first"
+            flamepy.runner.Runner("nowhere", dependencies=["six"])
+    """)
+    assert "`out` is a memmap" in done.stderr
+    assert "its own copy of `count`" in done.stderr
+    assert "setting epsilon on the service does not change its Agent" in done.stderr
+    assert "setting nickname" not in done.stderr
+    assert "joins it and does not install six" in done.stderr
+
+
+def test_a_map_that_is_first_read_after_closing_says_so(runner):
+    service = runner.service(abs)
+    results = service.map([-1])
+    service.close()
+    with pytest.raises(flamepy.FlameError, match="closed before it began"):
+        list(results)

@@ -32,18 +32,22 @@ def own_or_copy(module: str, name: str, copy: Any, digest: str, module_count: in
     """
     from flamepy._pickling.writer import digest_of
 
-    is_empty = type(copy) is object or (type(copy) in _CONTAINERS and not copy)
-    if is_empty:
-        # A worker may be unable to import the module, and then nothing else there uses its object.
-        with contextlib.suppress(Exception):
-            import_module(module)
-    own = _variables_of(module).get(name)
+    is_empty = type(copy) in _CONTAINERS and not copy
+    # To compare anything else is not worth an import, which may load a whole data set.
+    own = variable_of(module, name) if is_empty else _variables_of(module).get(name)
     if type(own) is not type(copy):
         return copy
     # An earlier task may have filled it. In a module that is new here, it is the caller who emptied it.
     if is_empty and module in list(sys.modules)[:module_count]:
         return own
     return own if digest_of(own) == digest else copy
+
+
+def variable_of(module: str, name: str) -> Any:
+    """None if the module cannot be imported here. Then nothing else here uses its object."""
+    with contextlib.suppress(Exception):
+        import_module(module)
+    return _variables_of(module).get(name)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -7,7 +7,7 @@ import os
 import sys
 from collections import OrderedDict, defaultdict, deque
 from dataclasses import dataclass
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from flamepy._pickling import imported
@@ -50,6 +50,8 @@ class Script:
         self.variables = vars(module)
         self.is_own = is_own
         self._arrivals: dict[str, _Arrival] = {}
+        # The variables that the sender can no longer change.
+        self._fixed: set[str] = set()
         _by_token[token] = self
         _by_variables[id(self.variables)] = self
 
@@ -63,7 +65,7 @@ class Script:
         # An optimizer must come with the model whose parameters it holds. The list grows as it is read.
         for name in taken:
             sharers = [other for other in offers if other not in taken and _share(offers, name, other)]
-            taken.extend(other for other in sharers if not self._was_assigned(other))
+            taken.extend(other for other in sharers if self._may_replace(other))
         for name in taken:
             value, stamp = offers[name]
             # Variables that share an object must all be copies, or they would share it no longer.
@@ -76,9 +78,17 @@ class Script:
         """After `take`: what this process uses for each offered object that it did not take, by its id."""
         kept = {}
         for name, (value, stamp) in offers.items():
-            if stamp and not self._was_assigned(name) and self.variables[name] is not value:
+            if stamp is None or self._was_assigned(name) or self.variables[name] is value:
+                continue
+            if stamp[0] == self._arrivals[name].digest:
                 kept[id(value)] = self.variables[name]
         return kept
+
+    def fix_variables(self) -> None:
+        """Those that have arrived stay as this process has them. Code can still be replaced."""
+        for name, arrival in self._arrivals.items():
+            if not isinstance(arrival.value, type | FunctionType):
+                self._fixed.add(name)
 
     def define(self, name: str, definition: object) -> None:
         """Lets the standard pickle find a function or class by its name, as `multiprocessing` needs."""
@@ -92,9 +102,12 @@ class Script:
         return {name: self._arrivals[name].pristine for name in names if name in self._arrivals}
 
     def _is_newer(self, name: str, offer: Offer) -> bool:
-        if offer.stamp is None or self._was_assigned(name):
+        if offer.stamp is None or not self._may_replace(name):
             return False
         return offer.stamp[0] != self._arrivals[name].digest
+
+    def _may_replace(self, name: str) -> bool:
+        return name not in self._fixed and not self._was_assigned(name)
 
     def _was_assigned(self, name: str) -> bool:
         arrival = self._arrivals.get(name)
@@ -119,6 +132,10 @@ def host_scripts() -> None:
 
 def is_hosting() -> bool:
     return _is_hosting
+
+
+def all_known() -> list[Script]:
+    return list(_by_token.values())
 
 
 def known(token: str | None) -> Script | None:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-from flamepy._pickling import decorated, definitions, scripts
+from flamepy._pickling import decorated, definitions, imported, scripts
 
 # Each library's shared generator, which `from random import random` and its twins are bound to.
 _SHARED_GENERATORS = {"random": "_inst", "numpy.random.mtrand": "_rand", "torch": "default_generator"}
@@ -71,6 +71,20 @@ def _named(script_token: str | None, name: str, kind: type, attributes: dict[str
     return value
 
 
+def _reduce_sentinel(sentinel: object) -> Any:
+    """After `MISSING = object()`, a copy would be of no use, since only `is` can recognise it."""
+    for script in scripts.all_known():
+        for name, value in script.variables.copy().items():
+            if value is sentinel:
+                return _sentinel, (script.token, name, imported.module_holding(name, value, script.variables))
+    return NotImplemented
+
+
+def _sentinel(script_token: str, name: str, module: str | None) -> object:
+    own = imported.variable_of(module, name) if module else None
+    return own if type(own) is object else _named(script_token, name, object, {})
+
+
 def _reduce_array(array: Any) -> Any:
     """Protocol 5 would make a read-only view, as pandas gives, arrive read-only though it is a copy."""
     if not array.dtype.isnative:
@@ -111,6 +125,7 @@ def _refuse_connection(connection: Any) -> Any:
 
 # By a type's name: its module, and what reduces its objects.
 REDUCERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "object": ("builtins", _reduce_sentinel),
     "ndarray": ("numpy", _reduce_array),
     "_lru_cache_wrapper": ("functools", _reduce_cached),
     "cached_property": ("functools", decorated.reduce_cached_property),

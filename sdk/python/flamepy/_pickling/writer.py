@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import enum
+import functools
 import logging
 import os
 import pickle
@@ -20,6 +21,7 @@ from typing import Any
 
 from cloudpickle import cloudpickle
 
+from flamepy._notices import tell
 from flamepy._pickling import decorated, definitions, imported, scripts, special
 from flamepy._pickling.scripts import SCRIPT_MARK, STAMPS_MARK, Script, Stamp
 
@@ -30,7 +32,7 @@ PROTOCOL = 5
 
 _STAMPED_BY_REPR = frozenset({type(None), bool, float, ModuleType})
 # Two variables that hold the same one of these do not depend on each other.
-_UNCHANGING = (
+UNCHANGING = (
     *(str, bytes, tuple, frozenset, enum.Enum, logging.Logger),
     *(type, FunctionType, BuiltinFunctionType, ModuleType, CodeType),
 )
@@ -54,7 +56,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         super().__init__(SimpleNamespace(write=write), PROTOCOL)
         # The random generators that were copied.
         self.generators: list[object] = []
-        self._stamps: dict[Script, _Stamps] = {}
+        self.stamps: dict[Script, _Stamps] = {}
 
     def reducer_override(self, value: Any) -> Any:
         kind: Any = type(value)
@@ -115,7 +117,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return True
 
     def _globals(self, script: Script, now: dict[str, Any]) -> dict[str, Any]:
-        stamps = self._stamps.setdefault(script, _Stamps(script))
+        stamps = self.stamps.setdefault(script, _Stamps(script))
         # After `from os import environ`, a copy would take the caller's variables to any cluster.
         sent = {name: special.ENVIRON if value is os.environ else value for name, value in now.items()}
         return sent | {STAMPS_MARK: {name: stamps.of(name, value) for name, value in sent.items()}}
@@ -174,7 +176,7 @@ class _Stamps:
         self._script = script
         self._known: dict[str, Stamp] = {}
         # Every object that each variable leads to, by its id.
-        self._reached: dict[str, dict[int, tuple[int, Any]]] = {}
+        self.reached: dict[str, dict[int, tuple[int, Any]]] = {}
 
     def of(self, name: str, value: Any) -> Stamp:
         if name not in self._known:
@@ -186,12 +188,22 @@ class _Stamps:
         is_short = (kind is int and value.bit_length() <= 64) or (kind is str and len(value) <= 64)
         if is_short or kind in _STAMPED_BY_REPR:
             return repr(value), [], None
+        if kind.__name__ == "memmap" and getattr(value, "mode", None) in ("r+", "w+"):
+            _tell_of_mapped_file(name)
         digest, reached = _digested(value)
-        sharers = [other for other, theirs in self._reached.items() if _share_state(reached, theirs)]
-        self._reached[name] = reached
-        if isinstance(value, _UNCHANGING):
+        sharers = [other for other, theirs in self.reached.items() if _share_state(reached, theirs)]
+        self.reached[name] = reached
+        if isinstance(value, UNCHANGING):
             return digest, sharers, None
         return digest, sharers, imported.module_holding(name, value, self._script.variables)
+
+
+@functools.cache
+def _tell_of_mapped_file(name: str) -> None:
+    tell(
+        f"`{name}` is a memmap, of which each process gets a copy, so what a task writes to it does not "
+        "reach the file; open the file inside the task"
+    )
 
 
 def digest_of(value: Any) -> str:
@@ -214,7 +226,7 @@ def _share_state(one: dict[int, tuple[int, Any]], other: dict[int, tuple[int, An
     for address in one.keys() & other.keys():
         shared = one[address][1]
         is_data_type = "dtype" in type(shared).__name__.lower()
-        if not isinstance(shared, _UNCHANGING) and not is_data_type:
+        if not isinstance(shared, UNCHANGING) and not is_data_type:
             return True
     return False
 

@@ -36,6 +36,8 @@ _RUNPY = ["-m", "flamepy.runner.runpy"]
 
 # What this process has packed, so that a second Runner of the same name also notices edits.
 _projects: dict[str, Project] = {}
+# The `dependencies` of the applications that this process has registered.
+_dependencies: dict[str, set[str]] = {}
 # Seconds between looks at whether instances have exited. It grows from the first to the second.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.004, 0.1
 
@@ -65,6 +67,13 @@ class Application:
             raise FlameError(FlameErrorCode.ALREADY_EXISTS, f"Application '{self.name}' already exists")
         self._spec = found["spec"]
         self._check_isolation()
+        if self.name in _dependencies and (missing := set(dependencies) - _dependencies[self.name]):
+            log.warning(
+                "flame: the Runner %s is still open, so this one joins it and does not install %s; "
+                "close that Runner first, or use another name",
+                self.name,
+                ", ".join(sorted(missing)),
+            )
         if found["owner"] and not (self._runs_here() or self.name in _projects or is_instance()):
             log.warning(
                 "flame: another Runner is named %s, so tasks import its modules, not these", self.name
@@ -103,6 +112,7 @@ class Application:
         with logging_errors(f"delete the objects of {self.name}"):
             delete_objects(f"{self.name}/*")
         self._delete_package()
+        _dependencies.pop(self.name, None)
         self.is_ours = False
 
     @property
@@ -175,6 +185,7 @@ class Application:
             self._delete_package()
             raise
         self.is_ours = True
+        _dependencies[self.name] = set(dependencies)
         return True
 
     def _from_template(self, template: str) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dis
 import functools
 import os
 import sys
@@ -34,12 +35,26 @@ def warn_of_callable_state(target: Any, has_one_process: bool) -> None:
             "and changes to its state are neither shared nor kept; to keep them, make the service from "
             "the object"
         )
+    elif isinstance(target, FunctionType) and not has_one_process and (name := _assigned_nonlocal(target)):
+        _warn(
+            f"each process gets its own copy of `{name}`, which {target.__name__} assigns to, and changes "
+            "to it are neither shared nor kept; to keep them, make the service from an object"
+        )
     elif callable(target) and not _is_a_function(target) and _has_state(target):
         _warn(
             f"this {type(target).__name__} object has __call__, so it is served as a function: each process "
             "gets its own copy, and changes to its state are neither shared nor kept; to keep them, give "
             "the method another name and call that"
         )
+
+
+def _assigned_nonlocal(function: FunctionType) -> str:
+    """Empty if there is none."""
+    outer = function.__code__.co_freevars
+    for instruction in dis.get_instructions(function) if outer else ():
+        if instruction.opname == "STORE_DEREF" and instruction.argval in outer:
+            return str(instruction.argval)
+    return ""
 
 
 def _is_a_function(target: Any) -> bool:

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from flamepy._failures import PICKLED_ERROR, message_of
+from flamepy._pickling import scripts
 from flamepy._pickling.reader import loads
+from flamepy._pickling.sharing import carriers_for
 from flamepy._pickling.writer import dumps
 
 
@@ -21,9 +23,13 @@ class Worker:
         self.__name__ = "executor"
         self.initializer = initializer
         self.initargs = initargs
+        self._carriers = carriers_for(initializer) if initializer else []
         self._failure: BaseException | None = None
 
     def start(self) -> None:
+        # A later copy of one of the initializer's globals would undo its work.
+        for script in scripts.all_known():
+            script.fix_variables()
         try:
             if self.initializer:
                 self.initializer(*self.initargs)

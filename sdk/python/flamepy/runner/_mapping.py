@@ -15,6 +15,7 @@ from flamepy._dispatch import RESULTS, before_blocking, dispatcher
 from flamepy._failures import Outcome, attempting, task_error
 from flamepy._pickling.reader import TOO_SHORT_FOR_CODE
 from flamepy.core.cache import ObjectRef
+from flamepy.core.types import FlameError, FlameErrorCode
 from flamepy.runner._calls import Caller
 from flamepy.runner._encoding import (
     INLINE_LIMIT,
@@ -52,9 +53,14 @@ class Map:
         self._batch = 1
         self._batch_bytes = 0
         self._affordable = _WIDEST_WINDOW
+        # Whether its service has closed.
+        self.is_closed = False
 
     def results(self, iterable: Iterable[Any]) -> Generator[Any, None, None]:
         """Cancels what is still in flight when an item fails or the consumer stops."""
+        if self.is_closed:
+            message = "map is lazy, and its service was closed before it began; read it before closing"
+            raise FlameError(FlameErrorCode.INVALID_STATE, message)
         flying, arrived, items = self._flying, self._arrived, iter(iterable)
         has_more, window = True, _FIRST_WINDOW
         with attempting("map"):

@@ -219,6 +219,12 @@ class RunnerService:
         app._services.add(self)
         if not self._is_function:
             self._add_methods(execution_object)
+            self._remote_names = {name for name in dir(execution_object) if not name.startswith("_")}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_remote_names", ()):
+            tell(f"setting {name} on the service does not change its {self._label}; call a method that does")
+        super().__setattr__(name, value)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> ObjectFuture:
         if not self._is_function:
@@ -263,6 +269,8 @@ class RunnerService:
     def _close(self, unfinished: int) -> int:
         """Gives how many of those calls were cancelled, since some may end in the meantime."""
         self._runner._services.discard(self)
+        for mapping in list(self._maps):
+            mapping.is_closed = True
         cancelled = 0
         with logging_errors(f"close session {self._session.id}"):
             self._session.close(force=True)
