@@ -10,7 +10,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-from flamepy._pickling import decorated, definitions, scripts
+from flamepy._pickling import decorated, definitions, imported, scripts
 
 # Each library's shared generator, which `from random import random` and its twins are bound to.
 _SHARED_GENERATORS = {"random": "_inst", "numpy.random.mtrand": "_rand", "torch": "default_generator"}
@@ -36,6 +36,10 @@ ENVIRON = Deferred(getattr, Deferred(import_module, "os"), "environ")
 def is_random_generator(value: Any) -> bool:
     """For a value that `reduce_generator` was given."""
     return type(value).__module__.partition(".")[0] in ("random", "numpy", "torch")
+
+
+def extends_random(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("random"), "Random", ()))
 
 
 def reduce_generator(generator: Any) -> Any:
@@ -71,8 +75,25 @@ def _named(script_token: str | None, name: str, kind: type, attributes: dict[str
     return value
 
 
+def _reduce_sentinel(sentinel: object) -> Any:
+    """After `MISSING = object()`, a copy would be of no use, since only `is` can recognise it."""
+    for script in scripts.all_known():
+        for name, value in script.variables.copy().items():
+            if value is sentinel:
+                return _sentinel, (script.token, name, imported.module_holding(name, value, script.variables))
+    return NotImplemented
+
+
+def _sentinel(script_token: str, name: str, module: str | None) -> object:
+    own = imported.variable_of(module, name) if module else None
+    return own if type(own) is object else _named(script_token, name, object, {})
+
+
 def _reduce_array(array: Any) -> Any:
     """Protocol 5 would make a read-only view, as pandas gives, arrive read-only though it is a copy."""
+    if not array.dtype.isnative:
+        # Only a dense array that goes by protocol 5 keeps its byte order.
+        return array.copy(order="A").__reduce_ex__(5)
     return array.__reduce__() if not array.flags.writeable else NotImplemented
 
 
@@ -101,8 +122,14 @@ def _reduce_missing(value: Any) -> Any:
     return _by_name("dataclasses", "MISSING") if value is dataclasses.MISSING else NotImplemented
 
 
+def _refuse_connection(connection: Any) -> Any:
+    """It would go as the number of its descriptor, which in a task is that of some other file."""
+    raise TypeError("cannot pickle a multiprocessing Connection")
+
+
 # By a type's name: its module, and what reduces its objects.
 REDUCERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "object": ("builtins", _reduce_sentinel),
     "ndarray": ("numpy", _reduce_array),
     "_lru_cache_wrapper": ("functools", _reduce_cached),
     "cached_property": ("functools", decorated.reduce_cached_property),
@@ -110,6 +137,8 @@ REDUCERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "NewType": ("typing", _reduce_new_type),
     "TypeAliasType": ("typing", _reduce_type_alias),
     "_MISSING_TYPE": ("dataclasses", _reduce_missing),
+    "Connection": ("multiprocessing.connection", _refuse_connection),
     "SystemRandom": ("random", lambda generator: (type(generator), ())),
 }
-GENERATOR_TYPES = frozenset({"Random", "RandomState", "Generator"})
+_BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+GENERATOR_TYPES = frozenset({"Random", "RandomState", "Generator", *_BIT_GENERATORS})

@@ -89,6 +89,8 @@ class Executor(futures.Executor):
         self._breakages: list[futures.BrokenExecutor] = []
         self._is_shut_down = False
         self._lock = threading.RLock()
+        self._finishing = threading.RLock()
+        self._pid = os.getpid()
         # Like the standard executors, it finishes its calls before the interpreter exits.
         atexit.register(self.shutdown)
 
@@ -147,8 +149,14 @@ class Executor(futures.Executor):
     def _finish(self) -> None:
         atexit.unregister(self.shutdown)
         # A forked child inherits the exit handler, but not the session.
-        if self._runner._started_by != os.getpid():
+        if self._pid != os.getpid():
             return
+        # A shutdown that waits must not return while an earlier one is still removing the application.
+        with self._finishing:
+            if self._runner._started_by is not None:
+                self._close()
+
+    def _close(self) -> None:
         futures.wait(self._unfinished.copy())
         # A Runner that joined an application closes none of its services.
         if not self._runner._app_registered:
@@ -200,6 +208,9 @@ class Executor(futures.Executor):
     def _search_for_generators(self, function: Callable[..., Any]) -> None:
         """One among the arguments, or in the object of a method, is that call's own."""
         plain = getattr(function, "__func__", getattr(function, "func", function))
+        # A decorator's wrapper, such as an `lru_cache`, or an object with `__call__`.
+        if not hasattr(plain, "__code__") and callable(plain):
+            plain = getattr(plain, "__wrapped__", type(plain).__call__)
         code = getattr(plain, "__code__", None)
         if code and code not in self._searched:
             self._searched.add(code)

@@ -15,6 +15,7 @@ from flamepy._client.dispatch import RESULTS, before_blocking, dispatcher
 from flamepy._failures import Outcome, attempting, task_error
 from flamepy._pickling.reader import TOO_SHORT_FOR_CODE
 from flamepy.core.cache import ObjectRef
+from flamepy.core.types import FlameError, FlameErrorCode
 from flamepy.runner._caller.call_future import CallFuture
 from flamepy.runner._caller.calls import Caller
 from flamepy.runner._caller.results import ObjectFuture
@@ -56,9 +57,14 @@ class Map:
         self._batch = 1
         self._batch_bytes = 0
         self._window_for_bytes = _WIDEST_WINDOW
+        # Whether its service has closed.
+        self.is_closed = False
 
     def results(self, iterable: Iterable[Any]) -> Generator[Any, None, None]:
         """Cancels what is still in flight when an item fails or the consumer stops."""
+        if self.is_closed:
+            message = "map is lazy, and its service was closed before it began; read it before closing"
+            raise FlameError(FlameErrorCode.INVALID_STATE, message)
         in_flight = self._in_flight
         arrived = self._arrived
         items = iter(iterable)

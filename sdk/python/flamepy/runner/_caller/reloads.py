@@ -21,6 +21,7 @@ class ModuleWatch:
             PACKAGE_DIRECTORY + os.sep,
         )
         self._since = time.time()
+        self._path = list(sys.path)
         self._names: set[str] = set()
         self._count = 0
         # Reloading a module, or importing it again, gives it a new spec.
@@ -30,6 +31,9 @@ class ModuleWatch:
     def has_changed(self) -> bool:
         if len(sys.modules) != self._count:
             new_files = self._note_new_modules()
+            # The instances cannot find a module in a directory that was added to the path after them.
+            if new_files and sys.path != self._path:
+                return True
             if any(self._is_recent(file) for file in new_files):
                 return True
         modules = sys.modules
