@@ -14,6 +14,7 @@ from cloudpickle import cloudpickle
 from flamepy._notices import tell
 from flamepy._pickling import definitions, scripts
 from flamepy._pickling.scripts import SCRIPT_MARK, STAMPS_MARK, Offer, Script
+from flamepy._pickling.writer import digest_of
 
 _SETTINGS = (bool, int, float, str, type(None))
 
@@ -35,10 +36,11 @@ class Arrivals:
 
     def finish(self) -> None:
         for script, offers in self._offers.items():
-            script.take(offers, self._bound[script], self._module_count)
-            if self._new and (kept := script.in_place_of(offers)):
+            script.take(offers, self._bound[script], self._module_count, digest_of)
+            kept = script.instead_of(offers) if self._new else {}
+            if kept:
                 for definition in self._new:
-                    _relink(definition, kept)
+                    _rebind(definition, kept)
 
     def abandon(self) -> None:
         """The pickle could not be read to its end, so the values that it bound may be half built."""
@@ -75,7 +77,7 @@ class Arrivals:
             self._bound[script].add(name)
 
 
-def _relink(definition: Any, kept: dict[int, Any]) -> None:
+def _rebind(definition: Any, kept: dict[int, Any]) -> None:
     """In `def f(x=MISSING)`, the default must be the global that an earlier call brought, not its copy."""
     if isinstance(definition, type):
         for name, value in list(vars(definition).items()):

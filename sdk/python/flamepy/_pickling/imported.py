@@ -9,6 +9,7 @@ import contextlib
 import functools
 import sys
 from collections import OrderedDict, defaultdict, deque
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -25,12 +26,13 @@ def module_holding(name: str, value: Any, script_variables: dict[str, Any]) -> s
     return None
 
 
-def own_or_copy(module: str, name: str, copy: Any, digest: str, module_count: int) -> Any:
+def own_or_copy(
+    module: str, name: str, copy: Any, digest: str, module_count: int, digest_of: Callable[[Any], str]
+) -> Any:
     """This process's own object, unless the copy may hold changes that the caller made to it.
 
     `module_count` is how many modules the process had before it read the copy.
     """
-    from flamepy._pickling.writer import digest_of
 
     is_empty = type(copy) in _CONTAINERS and not copy
     # To compare anything else is not worth an import, which may load a whole data set.

@@ -57,7 +57,9 @@ class Script:
         _by_token[token] = self
         _by_variables[id(self.variables)] = self
 
-    def take(self, offers: dict[str, Offer], bound: set[str], module_count: int) -> None:
+    def take(
+        self, offers: dict[str, Offer], bound: set[str], module_count: int, digest_of: Callable[[Any], str]
+    ) -> None:
         """Takes the variables that the sender has changed, unless a task here has assigned to them.
 
         `bound` names those that were missing, and so were set as soon as they were read. `module_count`
@@ -72,11 +74,11 @@ class Script:
             value, stamp = offers[name]
             # Variables that share an object must all be copies, or they would share it no longer.
             if stamp and stamp[2] and not any(_share(offers, name, other) for other in offers):
-                value = imported.own_or_copy(stamp[2], name, value, stamp[0], module_count)
+                value = imported.own_or_copy(stamp[2], name, value, stamp[0], module_count, digest_of)
             self.variables[name] = value
             self._arrivals[name] = _Arrival(value, pristine(value), stamp[0] if stamp else None)
 
-    def in_place_of(self, offers: dict[str, Offer]) -> dict[int, Any]:
+    def instead_of(self, offers: dict[str, Offer]) -> dict[int, Any]:
         """After `take`: what this process uses for each offered object that it did not take, by its id."""
         kept = {}
         for name, (value, stamp) in offers.items():

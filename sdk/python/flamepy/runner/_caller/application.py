@@ -74,7 +74,8 @@ class Application:
             raise FlameError(FlameErrorCode.ALREADY_EXISTS, f"Application '{self.name}' already exists")
         self._spec = found["spec"]
         self._check_isolation()
-        if self.name in _dependencies and (missing := set(dependencies) - _dependencies[self.name]):
+        missing = set(dependencies) - _dependencies[self.name] if self.name in _dependencies else set()
+        if missing:
             log.warning(
                 "flame: the Runner %s is still open, so this one joins it and does not install %s; "
                 "close that Runner first, or use another name",

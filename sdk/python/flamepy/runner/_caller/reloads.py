@@ -16,10 +16,7 @@ class ModuleWatch:
     """Of the user's own modules. Those of installed libraries are too many to look at for every call."""
 
     def __init__(self) -> None:
-        self._libraries = (
-            *library_directories(),
-            PACKAGE_DIRECTORY + os.sep,
-        )
+        self._libraries = (*library_directories(), PACKAGE_DIRECTORY + os.sep)
         self._since = time.time()
         self._path = list(sys.path)
         self._names: set[str] = set()

@@ -24,7 +24,7 @@ def of_this_process(with_files: bool) -> Settings:
     """Only tasks that see the caller's files can write to its log files."""
     known = dict(logging.root.manager.loggerDict).items()
     levels = {name: it.level for name, it in known if isinstance(it, logging.Logger) and it.level}
-    loggers = {name: it for name, it in known if isinstance(it, logging.Logger) and _is_the_script_s(it)}
+    loggers = {name: it for name, it in known if isinstance(it, logging.Logger) and _belongs_to_script(it)}
     return {
         "argv": [str(word) for word in sys.argv],
         "recursion_limit": sys.getrecursionlimit(),
@@ -143,7 +143,7 @@ def _authkey() -> str | None:
     return str(sys.modules["multiprocessing"].current_process().authkey.hex())
 
 
-def _is_the_script_s(logger: logging.Logger) -> bool:
+def _belongs_to_script(logger: logging.Logger) -> bool:
     """A module gives its own logger a handler when a task imports it, and each line would be shown twice."""
     if logger.propagate and not logger.handlers:
         return False
