@@ -58,7 +58,9 @@ def adopt_before_imports(settings: Settings) -> None:
     sys.setswitchinterval(settings["switch_interval"])
     if settings["int_max_str_digits"] is not None and hasattr(sys, "set_int_max_str_digits"):
         sys.set_int_max_str_digits(settings["int_max_str_digits"])
-    sys.dont_write_bytecode = not settings["writes_bytecode"]
+    # Never the other way, since the worker or `env` may have turned it off.
+    if not settings["writes_bytecode"]:
+        sys.dont_write_bytecode = True
 
 
 def adopt_after_imports(settings: Settings) -> None:
