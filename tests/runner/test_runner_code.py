@@ -7,12 +7,15 @@ import warnings
 
 import flamepy
 import numpy as np
+import pyarrow as pa
 import pytest
 
 
 def test_what_cannot_be_sent_is_refused_by_the_name_of_its_variable(local):
     done = local.run("""
-        import functools, sqlite3, threading, flamepy
+        import functools, multiprocessing, sqlite3, threading, weakref, flamepy
+        PIPE, _ = multiprocessing.Pipe()
+        SEEN = weakref.WeakValueDictionary()
         LOCK = threading.Lock()
         LOG = open("log.txt", "w")
         class Client:
@@ -37,6 +40,8 @@ def test_what_cannot_be_sent_is_refused_by_the_name_of_its_variable(local):
                 lambda: runner.service(abs)(1, options={"lock": LOCK}),
                 lambda: pool.submit(lambda: LOG),
                 lambda: pool.map(functools.partial(print, file=LOG), []),
+                lambda: pool.submit(lambda: PIPE),
+                lambda: pool.submit(lambda: SEEN),
             ]:
                 try:
                     send()
@@ -53,6 +58,8 @@ def test_what_cannot_be_sent_is_refused_by_the_name_of_its_variable(local):
         "options['lock']",
         "LOG",
         "fn.keywords['file']",
+        "PIPE",
+        "SEEN._remove",
     ]
     assert "(a global variable that `helper` uses)" in done.stdout
 
@@ -147,6 +154,47 @@ def test_a_generator_that_many_processes_would_copy_draws_a_warning(runner, make
             executor.submit(lambda own: own.random(), rng).result()
 
 
+def test_a_generator_draws_a_warning_whatever_its_class_and_whatever_calls_it(local):
+    done = local.run("""
+        import functools, random, warnings, numpy, flamepy
+        class Dice(random.Random):
+            pass
+        dice, bits, rng = Dice(1), numpy.random.PCG64(1), random.Random(1)
+        class Sampler:
+            def __call__(self):
+                return rng.random()
+        @functools.cache
+        def cached():
+            return rng.random()
+        with flamepy.Executor(2) as pool:
+            for function in (lambda: dice.random(), lambda: bits.random_raw(), Sampler(), cached):
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always")
+                    pool.submit(function).result()
+                print(*(str(it.message).split()[0] for it in caught))
+    """)
+    assert done.stdout.splitlines() == ["`dice`", "`bits`", "`rng`", "`rng`"]
+
+
+@pytest.mark.parametrize("size", [10, 100_000])
+def test_an_array_keeps_its_byte_order(runner, size):
+    echo = runner.service(lambda value: value)
+    dense = np.arange(size, dtype=">i4")
+    for sent in (dense, dense[::2], np.frombuffer(dense.tobytes(), ">i4")):
+        for arrived in (echo(sent).get(), echo(runner.put_object(sent)).get()):
+            assert arrived.dtype == ">i4" and arrived.flags.writeable
+            assert arrived.tobytes() == sent.tobytes()
+
+
+@pytest.mark.parametrize("size", [10, 100_000])
+def test_each_chunk_of_a_table_keeps_its_own_dictionary(runner, size):
+    echo = runner.service(lambda value: value)
+    chunks = [pa.array([label] * size).dictionary_encode() for label in "ab"]
+    sent = pa.table({"label": pa.chunked_array(chunks)})
+    assert echo(sent).get().equals(sent)
+    assert echo(runner.put_object(sent)).get().equals(sent)
+
+
 def test_a_large_result_is_mapped_and_can_be_written_to(runner):
     future = runner.service(np.zeros)(2_000_000)
     array = future.get()
@@ -177,3 +225,59 @@ def test_a_task_that_cannot_map_the_cache_s_files_still_gets_arrays_of_its_own(r
             print(*runner.get([service(ref), service(ref)]))
     """)
     assert done.stdout == f"{size} {size}\n"
+
+
+def test_a_sentinel_is_itself_in_results_and_in_restored_state(local):
+    done = local.run("""
+        import contextlib, flamepy
+        MISSING = object()
+        class Store:
+            def __init__(self):
+                self.best = MISSING
+            def look(self, given):
+                return self.best is MISSING, given is MISSING, MISSING
+            def fail(self):
+                self.changed = True
+                raise ValueError
+        with flamepy.runner.Runner("sentinel") as runner:
+            store = runner.service(Store())
+            with contextlib.suppress(ValueError):
+                store.fail().get()
+            print(store.look(MISSING).get() == (True, True, MISSING))
+    """)
+    assert done.stdout == "True\n"
+
+
+def test_the_caller_is_told_of_changes_that_would_go_nowhere(local):
+    done = local.run("""
+        import numpy, flamepy
+        out = numpy.memmap("out.bin", mode="w+", shape=3)
+        class Agent:
+            epsilon = 1.0
+        def counter():
+            count = 0
+            def advance():
+                nonlocal count
+                count += 1
+            return advance
+        with flamepy.runner.Runner("nowhere") as runner:
+            runner.service(lambda: out.fill(1))
+            runner.service(counter())
+            agent = runner.service(Agent())
+            agent.epsilon = 0.1
+            agent.nickname = "first"
+            flamepy.runner.Runner("nowhere", dependencies=["six"])
+    """)
+    assert "`out` is a memmap" in done.stderr
+    assert "its own copy of `count`" in done.stderr
+    assert "setting epsilon on the service does not change its Agent" in done.stderr
+    assert "setting nickname" not in done.stderr
+    assert "joins it and does not install six" in done.stderr
+
+
+def test_a_map_that_is_first_read_after_closing_says_so(runner):
+    service = runner.service(abs)
+    results = service.map([-1])
+    service.close()
+    with pytest.raises(flamepy.FlameError, match="closed before it began"):
+        list(results)

@@ -57,7 +57,7 @@ def spare(it):
 
 
 def submission(it):
-    submit = {"session": it.session_key, "batch": 1, "packed": b"\0"}
+    submit = {"session": it.session_number, "batch": 1, "packed": b"\0"}
     return [{"hello": {"client": random.getrandbits(64)}}, {"submit": submit}]
 
 

@@ -80,8 +80,8 @@ def test_the_native_stream_neither_follows_nor_cancels_anothers_tasks(acme, riva
     things = Things.of(acme, "acme")
     messages = [
         {"hello": {"client": random.getrandbits(64)}},
-        {"cancel": {"session": things.session_key, "task": 1}},
-        {"follow": {"session": things.session_key, "tasks": [{"first": 1, "end": 2}], "logs": True}},
+        {"cancel": {"session": things.session_number, "task": 1}},
+        {"follow": {"session": things.session_number, "tasks": [{"first": 1, "end": 2}], "logs": True}},
     ]
     assert outcome(rival.rpc.replies, "Engine/Attach", messages, limit=1) == "NOT_FOUND"
     assert acme.session(things.session).status.pending == 1

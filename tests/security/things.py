@@ -14,7 +14,7 @@ class Things:
     spare: str
     # Its first task stays pending, and its second was cancelled.
     session: str
-    session_key: int
+    session_number: int
     object: str
     key_id: str
     node: str

@@ -2,7 +2,7 @@
 
 Every wait releases the GIL and runs signal handlers, so Ctrl-C interrupts it. An object made before
 a fork raises NativeError("INVALID_STATE") in the child, and dropping it there does nothing.
-Dicts mirror the structs in crates/core/src/model.rs; times are Unix milliseconds.
+Dicts mirror the structs in crates/core/src/model; times are Unix milliseconds.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,10 +18,10 @@ _Outcome: TypeAlias = bytes | tuple[str, str, bytes | None] | None
 MAX_PAYLOAD: int
 
 class NativeError(Exception):
-    """Its `args` are (code, message), with a code from crates/core/src/error.rs."""
+    """Its `args` are (code, message), with a code from crates/core/src/model/error.rs."""
 
 def client_config() -> _Dict:
-    """`ClientConfig` of crates/wire, read anew, with the environment applied."""
+    """`ClientConfig` of crates/config, read anew, with the environment applied."""
 
 def local_api_key() -> str | None:
     """The key of the cluster whose state is in FLAME_HOME."""
@@ -34,7 +34,7 @@ def list_project(
 ) -> tuple[list[tuple[str, Literal["file", "directory", "link"]]], str | None]:
     """What to pack, by relative path, and a line that says what the ignore files left out, if anything.
 
-    A link that leaves the project is listed as what it points to. `is_excluded` takes a relative path.
+    A symlink that leaves the project is listed as what it points to. `is_excluded` takes a relative path.
     """
 
 def process_settings() -> _Dict:
@@ -108,10 +108,10 @@ class Client:
 
     def tasks(self, session_id: str) -> TaskStream: ...
     def watch_task(self, session_id: str, id: int) -> TaskStream: ...
-    def lane(self, session_key: int, session_id: str, inbox: Inbox, tag: int, logs: bool) -> Lane:
+    def lane(self, session_number: int, session_id: str, inbox: Inbox, tag: int, logs: bool) -> Lane:
         """Its events carry `tag`. With `logs`, they include what the session's instances print."""
 
-    def flush(self, session_key: int | None = None, timeout: float | None = None) -> None:
+    def flush(self, session_number: int | None = None, timeout: float | None = None) -> None:
         """Waits until what the lanes have taken so far is durable, or has failed."""
 
 @final
@@ -155,7 +155,7 @@ class Inbox:
     def take(self, timeout: float | None = None) -> list[tuple[int, int, int, Any]]:
         """Everything that has arrived; empty after a timeout or a wake."""
 
-    def claim(self, tag: int, ticket: int, into: list[Any]) -> None:
+    def intercept(self, tag: int, ticket: int, into: list[Any]) -> None:
         """Waits a few milliseconds for that outcome, and appends it if it comes. `take` never sees it."""
 
     def wake(self) -> None: ...
@@ -222,8 +222,8 @@ class Cache:
         """The joined pieces are an Arrow IPC stream whose schema has the flame.cache keys."""
 
     def put_file(self, endpoint: str, key: str, path: str | PathLike[str]) -> tuple[str, str, int]: ...
-    def get(self, endpoint: str, key: str, held: int) -> list[tuple[int, bool, bool, bytes | Memory]]:
-        """What a holder of that version lacks, as (version, is patch, is table, data).
+    def get(self, endpoint: str, key: str, known_version: int) -> list[tuple[int, bool, bool, bytes | Memory]]:
+        """What a reader that has that version lacks, as (version, is patch, is table, data).
 
         A table's data is a whole Arrow IPC file. A mapped value starts at a multiple of 64.
         """

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType, resolve_bases
@@ -13,6 +14,7 @@ from cloudpickle import cloudpickle
 from flamepy._notices import tell
 from flamepy._pickling import definitions, scripts
 from flamepy._pickling.scripts import SCRIPT_MARK, STAMPS_MARK, Offer, Script
+from flamepy._pickling.writer import digest_of
 
 _SETTINGS = (bool, int, float, str, type(None))
 
@@ -21,15 +23,24 @@ class Arrivals:
     def __init__(self) -> None:
         self._offers: defaultdict[Script, dict[str, Offer]] = defaultdict(dict)
         self._bound: defaultdict[Script, set[str]] = defaultdict(set)
+        # The script's functions and classes that this pickle is the first to bring.
+        self._new: list[Any] = []
+        self._module_count = len(sys.modules)
 
     def substitute_for(self, name: str) -> Callable[..., Any] | None:
         if name == "_function_setstate":
             return self._fill_function
+        if name == "_class_setstate":
+            return self._fill_class
         return _SUBSTITUTES.get(name)
 
     def finish(self) -> None:
         for script, offers in self._offers.items():
-            script.take(offers, self._bound[script])
+            script.take(offers, self._bound[script], self._module_count, digest_of)
+            kept = script.instead_of(offers) if self._new else {}
+            if kept:
+                for definition in self._new:
+                    _rebind(definition, kept)
 
     def abandon(self) -> None:
         """The pickle could not be read to its end, so the values that it bound may be half built."""
@@ -46,9 +57,17 @@ class Arrivals:
             for name, value in variables.items():
                 self._offer(script, name, Offer(value, stamps.get(name)))
             slots["__globals__"] = {}
-        if not definitions.is_settled(function):
+        if not definitions.is_complete(function):
             cloudpickle._function_setstate(function, state)
             definitions.complete(function, attributes)
+            # What a lambda or a closure holds is that call's own copy.
+            if "<" not in function.__qualname__:
+                self._new.append(function)
+
+    def _fill_class(self, kind: type, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
+        if not definitions.is_complete(kind):
+            self._new.append(kind)
+        _fill_class(kind, state)
 
     def _offer(self, script: Script, name: str, offer: Offer) -> None:
         self._offers[script][name] = offer
@@ -58,8 +77,21 @@ class Arrivals:
             self._bound[script].add(name)
 
 
+def _rebind(definition: Any, kept: dict[int, Any]) -> None:
+    """In `def f(x=MISSING)`, the default must be the global that an earlier call brought, not its copy."""
+    if isinstance(definition, type):
+        for name, value in list(vars(definition).items()):
+            if id(value) in kept:
+                type.__setattr__(definition, name, kept[id(value)])
+        return
+    if defaults := definition.__defaults__:
+        definition.__defaults__ = tuple(kept.get(id(value), value) for value in defaults)
+    if keywords := definition.__kwdefaults__:
+        definition.__kwdefaults__ = {name: kept.get(id(value), value) for name, value in keywords.items()}
+
+
 def _make_function(code: Any, variables: dict[str, Any], name: str | None, *rest: Any) -> Any:
-    if script := scripts.hosted(variables.get(SCRIPT_MARK)):
+    if script := scripts.copy_of(variables.get(SCRIPT_MARK)):
         for key in variables.keys() - {SCRIPT_MARK}:
             if script.variables.get(key) is None:
                 script.variables[key] = variables[key]
@@ -110,16 +142,20 @@ def _without(classes: Iterable[type], names: list[str]) -> Iterator[None]:
 
 
 def _fill_class(kind: type, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
-    if not definitions.is_settled(kind):
+    attributes = state[0]
+    if not definitions.is_complete(kind):
         cloudpickle._class_setstate(kind, state)
-        for name, attributes in state[0].get(definitions.MEMBERS_MARK, {}).items():
-            vars(getattr(kind, name)).update(attributes)
-        definitions.complete(kind, state[0])
-    elif scripts.is_hosting() and (origin := definitions.origin_of(kind)):
-        _tell_of_changes(kind, origin, state[0])
+        for name, member_attributes in attributes.get(definitions.MEMBERS_MARK, {}).items():
+            vars(getattr(kind, name)).update(member_attributes)
+        definitions.complete(kind, attributes)
+    elif scripts.is_keeping_copies():
+        _tell_of_changes(kind, attributes)
 
 
-def _tell_of_changes(kind: type, origin: definitions.Origin, attributes: dict[str, Any]) -> None:
+def _tell_of_changes(kind: type, attributes: dict[str, Any]) -> None:
+    origin = definitions.origin_of(kind)
+    if origin is None:
+        return
     for name, value in attributes.items():
         first = (origin.attributes or {}).get(name, value)
         is_setting = type(value) in _SETTINGS and type(first) in _SETTINGS and not name.startswith("_")
@@ -135,5 +171,4 @@ _SUBSTITUTES: dict[str, Callable[..., Any]] = {
     "_make_function": _make_function,
     "_make_skeleton_class": _make_class,
     "_make_skeleton_enum": _make_enum,
-    "_class_setstate": _fill_class,
 }

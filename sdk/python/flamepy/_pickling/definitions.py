@@ -63,7 +63,7 @@ def find_pickled_alone(pickled: bytes) -> Any:
         return None
     end = -len(_ALONE_MARK)
     found = find(pickled[end - _ID_LENGTH : end].decode())
-    return found if found is not None and is_settled(found) else None
+    return found if found is not None and is_complete(found) else None
 
 
 def id_of(definition: Any) -> str | None:
@@ -89,7 +89,8 @@ def script_token_of(definition: Any) -> str | None:
     """The script in which the standard pickle would find the definition by its name, if there is one."""
     if origin := origin_of(definition):
         return origin.script_token
-    module = found = sys.modules.get(getattr(definition, "__module__", ""))
+    module = sys.modules.get(getattr(definition, "__module__", ""))
+    found = module
     for name in getattr(definition, "__qualname__", "").split("."):
         found = getattr(found, name, None)
     script = scripts.owning(vars(module)) if module and found is definition else None
@@ -105,12 +106,12 @@ def make(definition_id: str, script_token: str | None, build: Callable[..., Any]
             if not isinstance(definition, type):
                 _register(definition_id, definition)
             _origins[definition] = Origin(script_token)
-            if scripts.is_hosting():
+            if scripts.is_keeping_copies():
                 _recent.append(definition)
         return definition
 
 
-def is_settled(definition: Any) -> bool:
+def is_complete(definition: Any) -> bool:
     """Whether this process already has the whole definition, which no pickle may then change."""
     if origin := origin_of(definition):
         return origin.attributes is not None
@@ -125,7 +126,7 @@ def complete(definition: Any, attributes: dict[str, Any]) -> None:
     if origin is None:
         return
     origin.attributes = {name: scripts.pristine(value) for name, value in attributes.items()}
-    script = scripts.hosted(origin.script_token)
+    script = scripts.copy_of(origin.script_token)
     if script and "." not in definition.__qualname__:
         script.define(definition.__qualname__, definition)
 

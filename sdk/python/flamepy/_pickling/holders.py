@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import gc
+import sys
 from collections import deque
 from collections.abc import Iterator, Mapping
 from types import FunctionType, MethodType, ModuleType
@@ -37,12 +38,17 @@ def holder_of(wanted: object, roots: Mapping[str, Any]) -> str | None:
             return f"`{path.expression}` ({path.remark})" if path.remark else f"`{path.expression}`"
         if id(value) not in visited:
             visited[id(value)] = value
-            waiting.extend(part for part in _parts(path, value) if type(part[1]) not in _ATOMS)
+            for part_path, part in _parts(path, value):
+                if type(part) not in _ATOMS:
+                    waiting.append((part_path, part))
     return None
 
 
 def _parts(path: _Path, value: Any) -> Iterator[tuple[_Path, Any]]:
-    if isinstance(value, FunctionType | type):
+    if isinstance(value, FunctionType) and _is_of_the_standard_library(value):
+        # The names inside it would mean nothing to the user.
+        yield from ((path, part) for _, part in _parts_of_function(value) if is_sent_by_value(value))
+    elif isinstance(value, FunctionType | type):
         if is_sent_by_value(value):
             yield from _parts_of_class(value) if isinstance(value, type) else _parts_of_function(value)
     elif isinstance(value, MethodType):
@@ -58,6 +64,11 @@ def _parts(path: _Path, value: Any) -> Iterator[tuple[_Path, Any]]:
         yield from ((path.then(f".{name}"), item) for name, item in attributes.items())
         yield path, type(value)
         yield from ((path, item) for item in gc.get_referents(value))
+
+
+def _is_of_the_standard_library(function: FunctionType) -> bool:
+    module = str(function.__globals__.get("__name__"))
+    return module.partition(".")[0] in sys.stdlib_module_names
 
 
 def _attributes(value: Any) -> dict[str, Any]:
@@ -76,15 +87,16 @@ def _parts_of_class(kind: type) -> Iterator[tuple[_Path, Any]]:
 
 
 def _parts_of_function(function: FunctionType) -> Iterator[tuple[_Path, Any]]:
-    code, own_name = function.__code__, function.__qualname__
+    code = function.__code__
+    own_name = function.__qualname__
     for name in cloudpickle._extract_code_globals(code):
         if name in function.__globals__:
             yield _Path(name, f"a global variable that `{own_name}` uses"), function.__globals__[name]
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         yield _Path(name, f"an outer variable that `{own_name}` uses"), cloudpickle._get_cell_contents(cell)
-    positional = zip(
-        code.co_varnames[: code.co_argcount][::-1], (function.__defaults__ or ())[::-1], strict=False
-    )
+    # Defaults belong to the last of the positional parameters.
+    parameters = code.co_varnames[: code.co_argcount]
+    positional = zip(reversed(parameters), reversed(function.__defaults__ or ()), strict=False)
     for name, value in (*positional, *(function.__kwdefaults__ or {}).items()):
         yield _Path(name, f"a default argument of `{own_name}`"), value
     for name, value in vars(function).items():

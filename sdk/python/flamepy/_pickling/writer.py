@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import enum
+import functools
 import logging
+import os
 import pickle
 from collections.abc import Callable, Mapping
 from types import (
@@ -19,7 +21,8 @@ from typing import Any
 
 from cloudpickle import cloudpickle
 
-from flamepy._pickling import decorated, definitions, scripts, special
+from flamepy._notices import tell
+from flamepy._pickling import decorated, definitions, imported, scripts, special
 from flamepy._pickling.scripts import SCRIPT_MARK, STAMPS_MARK, Script, Stamp
 
 Pieces = list[bytes | memoryview]
@@ -29,9 +32,18 @@ PROTOCOL = 5
 
 _STAMPED_BY_REPR = frozenset({type(None), bool, float, ModuleType})
 # Two variables that hold the same one of these do not depend on each other.
-_UNCHANGING = (
-    *(str, bytes, tuple, frozenset, enum.Enum, logging.Logger),
-    *(type, FunctionType, BuiltinFunctionType, ModuleType, CodeType),
+UNCHANGING = (
+    str,
+    bytes,
+    tuple,
+    frozenset,
+    enum.Enum,
+    logging.Logger,
+    type,
+    FunctionType,
+    BuiltinFunctionType,
+    ModuleType,
+    CodeType,
 )
 _REWORDED = (TypeError, ValueError, AttributeError, RuntimeError, NotImplementedError, pickle.PicklingError)
 
@@ -53,10 +65,10 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         super().__init__(SimpleNamespace(write=write), PROTOCOL)
         # The random generators that were copied.
         self.generators: list[object] = []
-        self._stamps: dict[Script, _Stamps] = {}
+        self.stamps: dict[Script, _Stamps] = {}
 
     def reducer_override(self, value: Any) -> Any:
-        kind = type(value)
+        kind: Any = type(value)
         if kind is FunctionType or issubclass(kind, type):
             if not definitions.is_sent_by_value(value):
                 return NotImplemented
@@ -71,7 +83,9 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             if reduced is NotImplemented:
                 self.generators.append(value)
             return reduced
-        if kind.__module__ == "__main__" and kind.__reduce__ is not object.__reduce__:
+        if kind.__module__ == "__main__" and special.has_own_rule(kind):
+            if special.extends_random(value):
+                self.generators.append(value)
             return NotImplemented if kind in self.dispatch_table else special.reduce_by_own_rule(value)
         return NotImplemented
 
@@ -112,8 +126,10 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return True
 
     def _globals(self, script: Script, now: dict[str, Any]) -> dict[str, Any]:
-        stamps = self._stamps.setdefault(script, _Stamps())
-        return now | {STAMPS_MARK: {name: stamps.of(name, value) for name, value in now.items()}}
+        stamps = self.stamps.setdefault(script, _Stamps(script))
+        # After `from os import environ`, a copy would take the caller's variables to any cluster.
+        sent = {name: special.ENVIRON if value is os.environ else value for name, value in now.items()}
+        return sent | {STAMPS_MARK: {name: stamps.of(name, value) for name, value in sent.items()}}
 
 
 class ValuePickler(Pickler):
@@ -138,7 +154,9 @@ class ValuePickler(Pickler):
 class _AsArrivedPickler(Pickler):
     def _attributes(self, definition: Any, now: dict[str, Any]) -> dict[str, Any]:
         origin = definitions.origin_of(definition)
-        return now if origin is None or origin.attributes is None else origin.attributes
+        if origin is None or origin.attributes is None:
+            return now
+        return origin.attributes
 
     def _globals(self, script: Script, now: dict[str, Any]) -> dict[str, Any]:
         return now if script.is_own else script.as_arrived(list(now))
@@ -150,8 +168,10 @@ class _DigestPickler(Pickler):
     def reducer_override(self, value: Any) -> Any:
         kind = type(value)
         is_definition = issubclass(kind, type | FunctionType) or kind.__name__ == "_lru_cache_wrapper"
-        if is_definition and definitions.is_sent_by_value(value) and (found := definitions.id_of(value)):
-            return _Named, (found,)
+        if is_definition and definitions.is_sent_by_value(value):
+            definition_id = definitions.id_of(value)
+            if definition_id:
+                return _Named, (definition_id,)
         return super().reducer_override(value)
 
     def _globals(self, script: Script, now: dict[str, Any]) -> dict[str, Any]:
@@ -165,10 +185,11 @@ class _Named:
 class _Stamps:
     """The stamps of one script's variables in one pickle."""
 
-    def __init__(self) -> None:
+    def __init__(self, script: Script) -> None:
+        self._script = script
         self._known: dict[str, Stamp] = {}
         # Every object that each variable leads to, by its id.
-        self._reached: dict[str, dict[int, tuple[int, Any]]] = {}
+        self.reached: dict[str, dict[int, tuple[int, Any]]] = {}
 
     def of(self, name: str, value: Any) -> Stamp:
         if name not in self._known:
@@ -179,25 +200,46 @@ class _Stamps:
         kind = type(value)
         is_short = (kind is int and value.bit_length() <= 64) or (kind is str and len(value) <= 64)
         if is_short or kind in _STAMPED_BY_REPR:
-            return repr(value), []
-        import hashlib
+            return repr(value), [], None
+        if kind.__name__ == "memmap" and getattr(value, "mode", None) in ("r+", "w+"):
+            _tell_of_mapped_file(name)
+        digest, reached = _digested(value)
+        sharers = [other for other, theirs in self.reached.items() if _share_state(reached, theirs)]
+        self.reached[name] = reached
+        if isinstance(value, UNCHANGING):
+            return digest, sharers, None
+        return digest, sharers, imported.module_holding(name, value, self._script.variables)
 
-        digest = hashlib.sha1(usedforsecurity=False)
-        pickler = _DigestPickler(lambda piece: digest.update(_contiguous(piece)))
-        # The pickle itself is about to fail in the same way, and can say where.
-        with contextlib.suppress(Exception):
-            pickler.dump(value)
-        reached = pickler.memo.copy()
-        sharers = [other for other, theirs in self._reached.items() if _share_state(reached, theirs)]
-        self._reached[name] = reached
-        return digest.hexdigest(), sharers
+
+@functools.cache
+def _tell_of_mapped_file(name: str) -> None:
+    tell(
+        f"`{name}` is a memmap, of which each process gets a copy, so what a task writes to it does not "
+        "reach the file; open the file inside the task"
+    )
+
+
+def digest_of(value: Any) -> str:
+    return _digested(value)[0]
+
+
+def _digested(value: Any) -> tuple[str, dict[int, tuple[int, Any]]]:
+    """Also gives every object that the value leads to, by its id."""
+    import hashlib
+
+    digest = hashlib.sha1(usedforsecurity=False)
+    pickler = _DigestPickler(lambda piece: digest.update(_contiguous(piece)))
+    # The pickle itself is about to fail in the same way, and can say where.
+    with contextlib.suppress(Exception):
+        pickler.dump(value)
+    return digest.hexdigest(), pickler.memo.copy()
 
 
 def _share_state(one: dict[int, tuple[int, Any]], other: dict[int, tuple[int, Any]]) -> bool:
     for address in one.keys() & other.keys():
         shared = one[address][1]
         is_data_type = "dtype" in type(shared).__name__.lower()
-        if not isinstance(shared, _UNCHANGING) and not is_data_type:
+        if not isinstance(shared, UNCHANGING) and not is_data_type:
             return True
     return False
 

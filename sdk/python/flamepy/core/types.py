@@ -1,4 +1,4 @@
-"""The records, errors and configuration that the whole package shares."""
+"""The values, errors and configuration of the core API."""
 
 from __future__ import annotations
 
@@ -7,9 +7,14 @@ import re
 from dataclasses import KW_ONLY, dataclass, field
 from datetime import datetime
 from enum import IntEnum
-from typing import Any, Literal
+from typing import Literal
 
 from flamepy import _native
+from flamepy._errors import FlameError as FlameError
+from flamepy._errors import FlameErrorCode as FlameErrorCode
+from flamepy._errors import RemoteTraceback as RemoteTraceback
+from flamepy._errors import _restore_error as _restore_error
+from flamepy._errors import reading_configuration
 
 TaskID = str
 SessionID = str
@@ -26,6 +31,7 @@ DEFAULT_FLAME_CACHE_ENDPOINT = "grpc://127.0.0.1:9090"
 DEFAULT_FLAME_RUNNER_TEMPLATE = "flmrun"
 
 _DEFAULT_EXCLUDES = (".venv", "__pycache__", ".gitignore", "*.pyc")
+_BYTES_PER_UNIT = {None: 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40, "p": 1 << 50}
 _NAME_CHARACTERS = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
 
 
@@ -55,57 +61,6 @@ class Shim(IntEnum):
     # Clear of the numbers that `flame.v1.Shim` has or may get.
     STDIO = 100
     HTTP = 101
-
-
-class FlameErrorCode(IntEnum):
-    INVALID_CONFIG = 0
-    INVALID_STATE = 1
-    INVALID_ARGUMENT = 2
-    INTERNAL = 3
-    ALREADY_EXISTS = 4
-    NOT_FOUND = 5
-
-
-class RemoteTraceback(Exception):
-    """The cause of a failed task's error, so that printing the error shows where the task failed."""
-
-
-class FlameError(Exception):
-    """`code` is the coarse code of flamepy 0.6, and `reason` the engine's own, such as "TIMED_OUT".
-
-    If a task raised, `remote_type` and `remote_traceback` describe its exception, and the error is also
-    an instance of that type where it can be. From a Runner, `remote_error` is a copy of the exception.
-    """
-
-    remote_error: Exception | None = None
-
-    def __init__(
-        self,
-        code: FlameErrorCode,
-        message: str,
-        reason: str | None = None,
-        remote_type: str | None = None,
-        remote_traceback: str | None = None,
-    ) -> None:
-        super().__init__(f"{message} (code: {int(code)})")
-        self.code = code
-        self.message = message
-        self.reason: str = reason or getattr(code, "name", "INTERNAL")
-        self.remote_type = remote_type
-        self.remote_traceback = remote_traceback
-        if remote_traceback:
-            self.__cause__ = RemoteTraceback(f"the task raised {remote_type}\n{remote_traceback.rstrip()}")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        arguments = self.code, self.message, self.reason, self.remote_type, self.remote_traceback
-        return _restore_error, (type(self), *arguments), {**self.__dict__, "args": self.args}
-
-
-def _restore_error(kind: type[FlameError], *arguments: Any) -> FlameError:
-    """Goes around the constructor of a subclass, which may take other arguments."""
-    error = kind.__new__(kind)
-    FlameError.__init__(error, *arguments)
-    return error
 
 
 @dataclass
@@ -152,7 +107,8 @@ def _parse_memory(text: str) -> int:
     match = re.fullmatch(r"(\d+)\s*(?:([kmgtp])i?b?)?", text)
     if not match:
         raise ValueError(f"memory must be a whole number with an optional unit, such as 16g, not {text!r}")
-    return int(match[1]) << 10 * " kmgtp".index(match[2] or " ")
+    amount, unit = match.groups()
+    return int(amount) * _BYTES_PER_UNIT[unit]
 
 
 @dataclass
@@ -282,10 +238,8 @@ class FlameContext:
     """The current context of `flame.yaml` with the environment applied, as of this construction."""
 
     def __init__(self) -> None:
-        try:
+        with reading_configuration():
             self._config = _native.client_config()
-        except _native.NativeError as error:
-            raise FlameError(FlameErrorCode.INVALID_CONFIG, error.args[1], error.args[0]) from None
 
     @property
     def endpoint(self) -> str:
@@ -297,11 +251,13 @@ class FlameContext:
 
     @property
     def tls(self) -> FlameClientTls | None:
-        return FlameClientTls(ca_file) if (ca_file := self._config["ca_file"]) else None
+        ca_file = self._config["ca_file"]
+        return FlameClientTls(ca_file) if ca_file else None
 
     @property
     def cache_tls(self) -> FlameClientTls | None:
-        return FlameClientTls(ca_file) if (ca_file := self._config["cache_ca_file"]) else None
+        ca_file = self._config["cache_ca_file"]
+        return FlameClientTls(ca_file) if ca_file else None
 
     @property
     def cache(self) -> FlameClientCache:
@@ -328,6 +284,5 @@ class FlameContext:
 def short_name(prefix: str, length: int = 6) -> str:
     """The prefix, a dash, and random letters and digits."""
     # Not `random`: a program that seeds it would get the same names on every run.
-    return f"{prefix}-" + "".join(
-        _NAME_CHARACTERS[byte % len(_NAME_CHARACTERS)] for byte in os.urandom(length)
-    )
+    suffix = "".join(_NAME_CHARACTERS[byte % len(_NAME_CHARACTERS)] for byte in os.urandom(length))
+    return f"{prefix}-{suffix}"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import dataclasses
 import operator
 import os
 import sys
@@ -12,40 +11,39 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from flamepy._dispatch import log
+from flamepy._log import log
 from flamepy._notices import tell
-from flamepy._pickling.writer import Pickler, pickled
-from flamepy._records import confinement
+from flamepy.core._conversions import confinement
 from flamepy.core.cache import ObjectRef
-from flamepy.core.client import Session, _identity_for, open_session
+from flamepy.core.client import _identity_for
 from flamepy.core.types import (
     FlameError,
     FlameErrorCode,
     Isolation,
     ResourceRequirement,
-    SessionAttributes,
-    short_name,
 )
-from flamepy.runner import _environment, _interpreter
-from flamepy.runner._application import Application, is_instance, logging_errors
-from flamepy.runner._calls import Caller
-from flamepy.runner._copied_state import warn_of_callable_state, warn_of_generators
-from flamepy.runner._echo import Echo
-from flamepy.runner._encoding import attach
-from flamepy.runner._mapping import Map
-from flamepy.runner._results import ObjectFuture, ObjectFutureIterator, Origin
-from flamepy.runner._state_news import StateNews
-from flamepy.runner._store import Store
-from flamepy.runner._unread import UnreadFailures
-from flamepy.runner._workspace import OWN_PYTHON
-from flamepy.runner.types import RunnerContext, SessionContext
+from flamepy.runner._caller.application import Application, is_instance, logging_errors
+from flamepy.runner._caller.call_future import Origin
+from flamepy.runner._caller.calls import Caller
+from flamepy.runner._caller.copied_state import warn_of_callable_state
+from flamepy.runner._caller.echo import Echo
+from flamepy.runner._caller.mapping import Map
+from flamepy.runner._caller.results import ObjectFuture, ObjectFutureIterator
+from flamepy.runner._caller.sessions import label_of, open_service_session
+from flamepy.runner._caller.state_news import StateNews
+from flamepy.runner._caller.unread import UnreadFailures
+from flamepy.runner._shared import environment
+from flamepy.runner._shared.store import Store
+from flamepy.runner.types import RunnerContext
 
 __all__ = ["ObjectFuture", "ObjectFutureIterator", "Runner", "RunnerService"]
 
-ObjectFuture.__module__ = ObjectFutureIterator.__module__ = __name__
+ObjectFuture.__module__ = __name__
+ObjectFutureIterator.__module__ = __name__
 
 # Seconds that closing waits for instances to exit: a worker's grace period, or less if calls were stopped.
-_EXIT_PATIENCE, _STOPPED_EXIT_PATIENCE = 6.0, 1.0
+_EXIT_PATIENCE = 6.0
+_STOPPED_EXIT_PATIENCE = 1.0
 
 
 class Runner:
@@ -80,9 +78,7 @@ class Runner:
             raise TypeError(f"dependencies must be a list of requirements, such as [{dependencies!r}]")
         self._name = name
         self._options = fail_if_exists, list(dependencies or ()), python_version
-        self._application = Application(
-            name, **confinement(isolation, network), env=_environment.checked(env)
-        )
+        self._application = Application(name, **confinement(isolation, network), env=environment.checked(env))
         self._identity = _identity_for(api_key)
         self._services: set[RunnerService] = set()
         self._started_by: int | None = None
@@ -122,7 +118,11 @@ class Runner:
             idle_timeout: makes it a lease: one process, never replaced, gone after this many idle seconds.
         """
         return RunnerService(
-            *(self, execution_object, autoscale, warmup, resreq),
+            self,
+            execution_object,
+            autoscale,
+            warmup,
+            resreq,
             retries=retries,
             timeout=timeout,
             priority=priority,
@@ -196,17 +196,21 @@ class RunnerService:
         if isinstance(app, str):
             app = Runner(app)
         is_lease = options.get("idle_timeout") is not None
-        context = RunnerContext(
-            execution_object, None, False if is_lease and not autoscale else autoscale, warmup
-        )
+        if is_lease and not autoscale:
+            autoscale = False
+        context = RunnerContext(execution_object, None, autoscale, warmup)
         if is_lease and context.autoscale:
             raise ValueError("a service with an idle_timeout has one process, so it cannot autoscale")
         self._runner = app
-        self._label = _label_of(execution_object)
+        self._label = label_of(execution_object)
         self._is_function = callable(execution_object) and not isinstance(execution_object, type)
         warn_of_callable_state(execution_object, has_one_process=context.max_instances == 1)
+        if app._started_by is None:
+            raise FlameError(FlameErrorCode.INVALID_STATE, f"the Runner {app._name} is closed")
         with app._identity.acting():
-            self._session, is_new = _open_session(app, context, resreq, options)
+            self._session, is_new = open_service_session(
+                app._application, app._identity, context, resreq, options
+            )
         self._echo = Echo(self._label, self._session.id)
         lane = self._session._lane
         # An instance that echoed its own session would print each of its lines for ever.
@@ -219,6 +223,12 @@ class RunnerService:
         app._services.add(self)
         if not self._is_function:
             self._add_methods(execution_object)
+            self._remote_names = {name for name in dir(execution_object) if not name.startswith("_")}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_remote_names", ()):
+            tell(f"setting {name} on the service does not change its {self._label}; call a method that does")
+        super().__setattr__(name, value)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> ObjectFuture:
         if not self._is_function:
@@ -234,7 +244,7 @@ class RunnerService:
         results = mapping.results(iterable)
         if not (progress and sys.stderr and sys.stderr.isatty()):
             return results
-        from flamepy.runner._progress import with_progress
+        from flamepy.runner._caller.progress import with_progress
 
         return with_progress(results, self._label, operator.length_hint(iterable), sys.stderr)
 
@@ -258,11 +268,13 @@ class RunnerService:
     def _count_unfinished(self) -> tuple[int, int]:
         """The calls that the cluster has, and those that still wait here for their inputs."""
         mapped = sum(mapping.count_unfinished() for mapping in list(self._maps))
-        return self._caller.lane.count_unfinished() + mapped, self._caller.count_held()
+        return self._caller.lane.count_unfinished() + mapped, self._caller.count_pending()
 
     def _close(self, unfinished: int) -> int:
         """Gives how many of those calls were cancelled, since some may end in the meantime."""
         self._runner._services.discard(self)
+        for mapping in list(self._maps):
+            mapping.is_closed = True
         cancelled = 0
         with logging_errors(f"close session {self._session.id}"):
             self._session.close(force=True)
@@ -292,9 +304,10 @@ def _close_all(services: list[RunnerService], what: str) -> int:
     """Says how many unfinished calls that cancelled, and returns the number."""
     # Counted first, since closing one service fails the calls that wait for its results.
     counts = [service._count_unfinished() for service in services]
-    cancelled = sum(
-        service._close(sent) + held for service, (sent, held) in zip(services, counts, strict=True)
-    )
+    cancelled = 0
+    for service, (sent, pending) in zip(services, counts, strict=True):
+        cancelled += service._close(sent)
+        cancelled += pending
     if cancelled:
         tell(f"closing {what} cancelled {cancelled} unfinished call{'' if cancelled == 1 else 's'}")
     return cancelled
@@ -304,57 +317,6 @@ def _proxy(caller: Caller, method: str) -> Callable[..., ObjectFuture]:
     def call(*args: Any, **kwargs: Any) -> ObjectFuture:
         return caller.call(method, args, kwargs)
 
-    call.__name__ = call.__qualname__ = method
+    call.__name__ = method
+    call.__qualname__ = method
     return call
-
-
-def _open_session(
-    runner: Runner, context: RunnerContext, resreq: ResourceRequirement | None, options: dict[str, Any]
-) -> tuple[Session, bool]:
-    """Also says whether the session is new."""
-    application = runner._application
-    if runner._started_by is None:
-        raise FlameError(FlameErrorCode.INVALID_STATE, f"the Runner {application.name} is closed")
-    session_id = _fixed_session_id(context.execution_object) or short_name(application.name)
-    data = _pickle_context(context)
-    bytecode = OWN_PYTHON if b"CodeType" in data else None
-    workspace = dataclasses.replace(application.workspace(), bytecode=bytecode).encode()
-    spec = SessionAttributes(application.name, resreq=resreq, **options)
-    spec.min_instances, spec.max_instances = context.min_instances, context.max_instances
-    store = runner._store(session_id)
-    stored = store.put(attach(data, workspace.encode()))
-    spec.common_data = stored.encode()
-    try:
-        session = open_session(session_id, spec)
-    except FlameError:
-        store.discard(stored)
-        raise
-    if not (is_new := session.common_data() == spec.common_data):
-        store.discard(stored)
-    return session, is_new
-
-
-def _pickle_context(context: RunnerContext) -> bytes:
-    target = context.execution_object
-    roots = {_label_of(target): target}
-    generators: list[object] = []
-    if categories := _interpreter.script_categories():
-        vars(context)["_warning_categories"] = categories
-    data = b"".join(pickled(context, Pickler, lambda: roots, generators))
-    if context.max_instances != 1:
-        warn_of_generators(generators, roots)
-    return data
-
-
-def _fixed_session_id(target: Any) -> str | None:
-    fixed = getattr(target, "_session_context", None)
-    if isinstance(fixed, SessionContext):
-        return fixed.session_id
-    if fixed is not None:
-        log.warning("flame: _session_context is ignored, since it is not a flamepy.runner.SessionContext")
-    return None
-
-
-def _label_of(target: Any) -> str:
-    name = getattr(getattr(target, "func", target), "__name__", None)
-    return name if isinstance(name, str) else type(target).__name__

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 from urllib.parse import urlsplit
 
-from flamepy._dispatch import log
+from flamepy._log import log
 from flamepy.core._cache.errors import CacheError
 from flamepy.core._cache.transport import default_endpoint
 from flamepy.core.cache import ObjectRef, delete_objects, download_object, upload_object

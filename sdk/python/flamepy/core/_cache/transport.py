@@ -6,8 +6,8 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from flamepy import _identity, _native
-from flamepy._identity import Identity
+from flamepy import _native
+from flamepy._client.identity import Identity, current_identity
 from flamepy._pickling.reader import Substitutes
 from flamepy.core._cache import tables, values
 from flamepy.core._cache.errors import cache_error
@@ -66,9 +66,9 @@ def put_file(endpoint: str, key: str, path: str | os.PathLike[str]) -> ObjectRef
     return ObjectRef(*_call(_client().put_file, endpoint, key, path))
 
 
-def get(endpoint: str, key: str, held: int) -> list[Part]:
+def get(endpoint: str, key: str, cached_version: int) -> list[Part]:
     """What a holder of that version lacks: nothing, only patches, or the base and every patch."""
-    return [_part(*fields) for fields in _call(_client().get, endpoint, key, held)]
+    return [_part(*fields) for fields in _call(_client().get, endpoint, key, cached_version)]
 
 
 def delete(endpoint: str, key: str) -> None:
@@ -77,7 +77,7 @@ def delete(endpoint: str, key: str) -> None:
 
 def identity() -> Identity:
     """Whose objects this thread's calls reach."""
-    return _call(_identity.current)
+    return _call(current_identity)
 
 
 def _client() -> _native.Cache:
@@ -102,5 +102,5 @@ def _view(memory: _native.Memory | _native.PrivateMemory) -> memoryview:
     import ctypes
 
     exporter: Any = (ctypes.c_ubyte * memory.size).from_address(memory.address)
-    exporter.owner = memory
+    exporter.memory = memory
     return memoryview(exporter).cast("B")
