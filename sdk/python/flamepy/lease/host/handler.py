@@ -10,7 +10,7 @@ import sys
 import traceback
 from typing import Any
 
-from flamepy._failures import summary_of, traceback_of
+from flamepy._failures import message_of, summary_of, traceback_of
 from flamepy._instance.handler import CancelHook, Handler
 from flamepy._instance.loop import Instance
 from flamepy.lease.host.functions import describe_functions
@@ -58,7 +58,11 @@ class AppHandler(Handler):
             print(traceback_of(error), end="", file=sys.stderr)
 
     def summarize(self, error: BaseException) -> str:
-        return f"{type(error).__name__}: {summary_of(error)}".removesuffix(": ")
+        """It starts with the exception's type and message, which clients match on."""
+        message = message_of(error)
+        named = f"{type(error).__name__}: {message}".removesuffix(": ")
+        in_words = summary_of(error)
+        return named if in_words == message else f"{named} ({in_words})"
 
     async def _run_hook(self, name: str) -> None:
         if self._app is None:
