@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import pickle
 from collections.abc import Generator, Iterable, Iterator
 from concurrent import futures
 from queue import SimpleQueue
 from typing import Any, NoReturn
 
 from flamepy._client.dispatch import before_blocking
+from flamepy._pickling.reader import TOO_SHORT_FOR_CODE
 from flamepy.core.cache import ObjectRef
 from flamepy.core.types import FlameError, FlameErrorCode
 from flamepy.runner._caller.call_future import CallFuture
@@ -39,6 +41,8 @@ class ObjectFuture:
         output = self._output(timeout)
         if isinstance(output, ObjectRef):
             return self._store.fetch(output)
+        if len(output) < TOO_SHORT_FOR_CODE and output.startswith(PICKLE_START):
+            return pickle.loads(output)
         return decode_result(self._store, output)
 
     def ref(self) -> ObjectRef:

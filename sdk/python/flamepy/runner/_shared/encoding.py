@@ -33,6 +33,10 @@ PICKLE_START = b"\x80\x05"
 # Around a pickled tuple less its STOP, these opcodes make a pickle of `RunnerRequest(*that_tuple)`.
 CALL_START = PICKLE_START + b"cflamepy.runner.types\nRunnerRequest\n"
 _CALL_END = b"R."
+_CALL_BODY = slice(len(CALL_START), -len(_CALL_END))
+# The tuple of a plain call is pickled with this protocol, which tells its reader not to search it for code.
+_PLAIN_PROTOCOL = 4
+_PROTOCOL_INDEX = len(CALL_START) + 1
 # Neither a pickle nor a reference ends with this byte.
 _HAS_ATTACHMENT = b"\xff"
 _MAX_REF_BYTES = 4096
@@ -70,7 +74,7 @@ def are_plain(values: Iterable[Any], depth: int = _PLAIN_DEPTH) -> bool:
 
 
 def encode_plain_call(call: Call) -> bytes:
-    return CALL_START + pickle.dumps(call, PROTOCOL)[:-1] + _CALL_END
+    return CALL_START + pickle.dumps(call, _PLAIN_PROTOCOL)[:-1] + _CALL_END
 
 
 def encode_call(call: Call, generators: list[object] | None = None) -> Pieces:
@@ -80,7 +84,8 @@ def encode_call(call: Call, generators: list[object] | None = None) -> Pieces:
 
 
 def decode_call(data: bytes) -> Call:
-    call: Call = loads(data[len(CALL_START) : -len(_CALL_END)] + b".")
+    load = pickle.loads if data[_PROTOCOL_INDEX] == _PLAIN_PROTOCOL else loads
+    call: Call = load(data[_CALL_BODY] + b".")
     return call
 
 
