@@ -222,7 +222,9 @@ class Cache:
         """The joined pieces are an Arrow IPC stream whose schema has the flame.cache keys."""
 
     def put_file(self, endpoint: str, key: str, path: str | PathLike[str]) -> tuple[str, str, int]: ...
-    def get(self, endpoint: str, key: str, known_version: int) -> list[tuple[int, bool, bool, bytes | Memory]]:
+    def get(
+        self, endpoint: str, key: str, known_version: int
+    ) -> list[tuple[int, bool, bool, bytes | Memory]]:
         """What a reader that has that version lacks, as (version, is patch, is table, data).
 
         A table's data is a whole Arrow IPC file. A mapped value starts at a multiple of 64.
