@@ -64,3 +64,25 @@ def test_a_call_takes_effect_once_though_the_manager_and_then_the_worker_are_kil
 
     assert output_of(client).splitlines()[-1] == "True 601"
     assert len(journal.pids(str(held))) == 2
+
+
+def test_calls_with_large_state_go_on_while_the_manager_is_away(new_cluster, journal, gate, tmp_path):
+    cluster = new_cluster()
+    manager = cluster.start("manager")
+    cluster.start("cache")
+    start_worker(cluster, "a")
+    (project := tmp_path / "project").mkdir()
+    program = COUNTING.replace("number == HELD", "number >= HELD").replace("600", "8").replace("601", "9")
+    env = {"HELD": "4", "FLAME_API_KEY": ""}
+    # State this large has two keys, so every other call asks the manager which of them is free.
+    arguments = 17 << 20, 4, journal, gate
+    client = start_client(cluster, sys.executable, "-c", program, *arguments, env=env, cwd=project)
+    for number in range(4, 8):
+        journal.wait_for(str(number))
+    kill(manager)
+    gate.touch()
+    for number in range(4, 8):
+        journal.wait_for(f"ended-{number}")
+    cluster.start("manager")
+
+    assert output_of(client).splitlines()[-1] == "True 9"

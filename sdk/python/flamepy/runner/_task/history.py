@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import _thread
 import contextlib
+import queue
 from collections.abc import Iterator
 
 from flamepy._native import Client, NativeError
@@ -23,6 +25,15 @@ class History:
             outcome = self._client().task(self._session_id, task)["outcome"]
             return isinstance(outcome, bytes) and detach(outcome)[1] == attachment
         return False
+
+    def has_committed_within(self, seconds: float, task: int, attachment: bytes) -> bool:
+        """For a call that is running, which must go on while the manager is away."""
+        answers: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        _thread.start_new_thread(lambda: answers.put(self.has_committed(task, attachment)), ())
+        try:
+            return answers.get(timeout=seconds)
+        except queue.Empty:
+            return False
 
     def has_ended(self) -> bool:
         try:

@@ -18,6 +18,8 @@ from flamepy.runner._task.history import History
 _FEWEST_KEYS = 2
 _MOST_KEYS = 32
 _TOTAL_BYTES = 32 << 20
+# Seconds to wait for the answer to such a question. Without one, the snapshot takes a new key.
+_PATIENCE = 1.0
 
 
 @dataclass
@@ -76,7 +78,7 @@ class LargeSnapshots:
         """The manager sends an instance only so many tasks ahead, so one of these is usually committed."""
         for at in dict.fromkeys((len(self._entries) - 1, len(self._entries) // 2)):
             entry = self._entries[at]
-            if entry.task and self._history.has_committed(entry.task, entry.attachment):
+            if entry.task and self._history.has_committed_within(_PATIENCE, entry.task, entry.attachment):
                 superseded = [older.ref for older in self._entries[:at]]
                 # In this order, an interrupt can lose a key, but never have one used twice.
                 del self._entries[:at]
