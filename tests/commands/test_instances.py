@@ -28,7 +28,9 @@ def test_what_an_instance_gets(new_cluster, new_user, probe):
     assert {name: report["env"].get(name) for name in expected} == expected
     assert report["arguments"] == ["a-w", "$UNKNOWN"]
     own = [Path(report["cwd"]), Path(report["env"]["TMPDIR"])]
-    assert all(path.is_relative_to(cluster.home / "work") for path in own)
+    assert own[0].is_relative_to(cluster.home / "work")
+    # The path of a test's home is too long for sockets under it.
+    assert own[1].match("/tmp/flame-tmp-*/t*")
     eventually(lambda: not any(path.exists() for path in own), what="its directories to be removed")
 
 

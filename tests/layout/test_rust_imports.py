@@ -1,7 +1,7 @@
 """Inside a crate, imports between folders run one way.
 
-At the top of a crate, no files or folders import each other in a circle. Lower down, the files of one folder may, since
-they are one module's parts, but no circle passes through a folder.
+At the top of a crate, no files or folders import each other in a circle. Lower down, the files of one folder
+may, since they are one module's parts, but no circle passes through a folder.
 """
 
 import re
@@ -84,7 +84,7 @@ def reachable(graph, start):
 def in_circles(source):
     """The files and folders that import themselves by way of their siblings or their parent."""
     modules = modules_of(source)
-    folders = {module[:-1] for module in modules if module}
+    folders = {file.parent.relative_to(source).parts for file in source.rglob("*.rs")}
     found = set()
     for folder in folders:
         inside = {module for module in modules if module[: len(folder)] == folder}
