@@ -15,7 +15,8 @@ use flame_manager::Manager;
 use crate::http::problem::Code;
 use crate::http::{Routes, require_key};
 
-/// Also starts the dialects' housekeeping on the current runtime.
+/// Also starts the dialects' housekeeping on the current runtime. `manager` is the administrator's, so a
+/// handler takes its caller's from [`http::admitted`].
 pub fn router(manager: Manager, config: &ClusterConfig) -> Router {
     let dialects = [
         lease::routes(&manager, config),

@@ -11,7 +11,7 @@ mod engine;
 mod grpc;
 mod store;
 
-pub use api::{Activity, Applications, Destination, Manager, Overview, Supply, TaskWatch};
+pub use api::{Activity, Applications, Destination, Manager, Overview, SessionRef, Supply, TaskWatch};
 pub use engine::{Latencies, Second, Span, Totals};
 pub use grpc::Ports;
 pub use store::DEPOSED_VARIABLE;

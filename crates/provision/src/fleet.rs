@@ -110,7 +110,9 @@ impl Fleet {
                 )),
                 _ => note,
             };
-            self.manager.set_provisioning_note(note);
+            if let Err(error) = self.manager.set_provisioning_note(note) {
+                self.fail(error.into());
+            }
             tokio::time::sleep(S::PACE).await;
         }
     }

@@ -13,26 +13,31 @@ use std::ffi::OsString;
 
 use anyhow::{Context, Result, bail};
 use flame_sdk::service::run;
-use flame_wire::shims::{ShimOptions, ShimPlan};
+use flame_wire::shims::{ShimOptions, ShimSettings};
 
 use crate::program::Program;
 
-/// `words` are the plan and the command.
+/// `words` are the settings and the command.
 pub fn serve(words: &[OsString]) -> Result<()> {
-    let [plan, command @ ..] = words else {
+    let [settings, command @ ..] = words else {
         bail!("a shim is started by a Flame worker")
     };
-    let plan: ShimPlan =
-        serde_json::from_slice(plan.as_encoded_bytes()).context("a shim is started by a Flame worker")?;
+    let settings: ShimSettings =
+        serde_json::from_slice(settings.as_encoded_bytes()).context("a shim is started by a Flame worker")?;
 
-    let program = Program::new(command, plan.is_lease)?;
-    Ok(match plan.options {
+    let program = Program::new(command, settings.is_lease)?;
+    Ok(match settings.options {
         ShimOptions::Host => bail!("the Host shim has no program of its own"),
         ShimOptions::Stdio { by_line: false } => run(stdio::PerTask(program)),
         ShimOptions::Stdio { by_line: true } => run(stdio::ByLine::new(program)),
         ShimOptions::Http(options) => run(http::Http::new(program, options)),
         #[cfg(feature = "wasm")]
-        ShimOptions::Wasm { memory } => run(wasm::Wasm::new(command, memory, plan.variables, plan.is_lease)?),
+        ShimOptions::Wasm { memory } => run(wasm::Wasm::new(
+            command,
+            memory,
+            settings.variables,
+            settings.is_lease,
+        )?),
         #[cfg(not(feature = "wasm"))]
         ShimOptions::Wasm { .. } => bail!("this worker was built without the `wasm` feature"),
     }?)

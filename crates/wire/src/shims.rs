@@ -4,11 +4,11 @@ use flame_core::{ApplicationSpec, ErrorCode, Result, Shim, parse_size};
 use serde::{Deserialize, Serialize};
 
 /// Under this name, the executable is a service that runs another program. Its arguments are a
-/// [`ShimPlan`] as JSON, and then that program's command.
+/// [`ShimSettings`] as JSON, and then that program's command.
 pub const SHIM_PROGRAM: &str = "flame-shim";
 
 #[derive(Serialize, Deserialize)]
-pub struct ShimPlan {
+pub struct ShimSettings {
     pub options: ShimOptions,
     /// Its program's memory is the point, so it is never started a second time.
     pub is_lease: bool,

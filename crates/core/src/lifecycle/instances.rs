@@ -120,7 +120,7 @@ impl Cluster {
             }
         }
         if !working {
-            instance.yielding = false;
+            instance.is_giving_way = false;
             instance.exemptions = 0;
         }
         if reachable && working && session.room_on(instance) > 0 {

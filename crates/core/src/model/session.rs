@@ -19,6 +19,15 @@ pub enum Lifetime {
     Lease { idle_timeout: Millis },
 }
 
+impl Lifetime {
+    pub fn is_lease(self) -> bool {
+        match self {
+            Self::UntilClosed => false,
+            Self::Lease { .. } => true,
+        }
+    }
+}
+
 /// How a session's instances relate to each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
@@ -28,6 +37,15 @@ pub enum Shape {
     Pool,
     /// Instances that start this many at a time, or not at all.
     Gang { size: u32 },
+}
+
+impl Shape {
+    pub fn is_gang(self) -> bool {
+        match self {
+            Self::Single | Self::Pool => false,
+            Self::Gang { .. } => true,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -67,10 +85,10 @@ impl SessionSpec {
     }
 
     pub fn is_lease(&self) -> bool {
-        matches!(self.lifetime(), Lifetime::Lease { .. })
+        self.lifetime().is_lease()
     }
 
-    /// This and [`SessionSpec::shape`] are the only readers of the options that decide them.
+    /// This and [`SessionSpec::shape`] say what the options mean. The scheduler goes by them.
     #[doc(hidden)]
     pub fn lifetime(&self) -> Lifetime {
         match self.idle_timeout_ms {
@@ -133,7 +151,7 @@ impl SessionInfo {
     pub fn reserved(&self) -> Resources {
         // A lease does not count against its node's limit of instances, so it must at least take some memory.
         const LEAST_LEASE_MEMORY: u64 = 16 << 20;
-        let is_explicit = self.spec.resources.is_some() || matches!(self.spec.shape(), Shape::Gang { .. });
+        let is_explicit = self.spec.resources.is_some() || self.spec.shape().is_gang();
         let mut resources = if is_explicit {
             self.slot
         } else {

@@ -70,7 +70,7 @@ impl Cluster {
 impl Session {
     /// How many more tasks the instance may be sent.
     pub fn room_on(&self, instance: &Instance) -> usize {
-        if instance.state != InstanceState::Bound || instance.yielding || self.is_broken() {
+        if instance.state != InstanceState::Bound || instance.is_giving_way || self.is_broken() {
             return 0;
         }
         let is_predictable = self.concurrency() == 1 && !instance.stalled && !instance.waiting;

@@ -13,7 +13,7 @@ impl Session {
     }
 
     pub fn is_gang(&self) -> bool {
-        matches!(self.shape, Shape::Gang { .. })
+        self.shape.is_gang()
     }
 
     /// It has lost an instance, and takes no task until it is whole.

@@ -265,7 +265,7 @@ impl Cluster {
             return broken_invariant("only a known instance is asked to give way");
         };
         // Expected: an idle one has nothing to hold back.
-        if !instance.yielding {
+        if !instance.is_giving_way {
             return;
         }
         if self.sessions[&instance.session].concurrency() > 1 {
@@ -284,10 +284,14 @@ impl Cluster {
     pub(crate) fn stop_asking(&mut self, now: Millis, asked_before: BTreeSet<InstanceId>) {
         for id in asked_before.difference(&self.asked).copied().collect::<Vec<_>>() {
             // Expected: since it was asked, it has ended or run out of tasks.
-            let Some(instance) = self.instances.get_mut(&id).filter(|instance| instance.yielding) else {
+            let Some(instance) = self
+                .instances
+                .get_mut(&id)
+                .filter(|instance| instance.is_giving_way)
+            else {
                 continue;
             };
-            instance.yielding = false;
+            instance.is_giving_way = false;
             let number = instance.session;
             self.carry_on(now, id);
             self.refresh(now, number);
@@ -321,7 +325,7 @@ impl Cluster {
                 if by_stopping {
                     self.release_if_surplus(now, *id);
                 }
-            } else if !instance.yielding {
+            } else if !instance.is_giving_way {
                 instance.asked_at = now;
                 if let Some(recall) = instance.give_way(self.sessions[&number].concurrency()) {
                     self.effects.orders.push((instance.node.clone(), *id, recall));

@@ -38,7 +38,7 @@ pub(crate) struct Instance {
     /// Its task is slower than expected, so nothing is sent ahead.
     pub stalled: bool,
     /// Another session is owed its resources: it gets no task until the scheduler has chosen again.
-    pub yielding: bool,
+    pub is_giving_way: bool,
     /// When it was asked, and how often it has been exempted since it last had no task.
     pub asked_at: Millis,
     pub exemptions: u32,
@@ -86,9 +86,9 @@ impl Instance {
 
     /// It gets no more tasks for now. Returns the order that takes back those sent ahead.
     pub fn give_way(&mut self, concurrency: usize) -> Option<Order> {
-        let was_yielding = std::mem::replace(&mut self.yielding, true);
+        let was_giving_way = std::mem::replace(&mut self.is_giving_way, true);
         let has_tasks_ahead = self.tasks.len() > concurrency;
-        (has_tasks_ahead && !was_yielding).then_some(Order::Recall)
+        (has_tasks_ahead && !was_giving_way).then_some(Order::Recall)
     }
 
     /// Returns the others.

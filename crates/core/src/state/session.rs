@@ -87,10 +87,7 @@ impl Session {
     }
 
     pub fn is_lease(&self) -> bool {
-        match self.lifetime {
-            Lifetime::UntilClosed => false,
-            Lifetime::Lease { .. } => true,
-        }
+        self.lifetime.is_lease()
     }
 
     pub fn enqueue(&mut self, task: Task) {

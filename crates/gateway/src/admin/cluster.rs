@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use axum::http::StatusCode;
 use flame_core::{Application, EndReason, Lifetime, LogChunk, SessionInfo, Suspension, TaskId, TaskInfo};
 
+use flame_manager::SessionRef;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -174,7 +175,7 @@ pub async fn cancel(admin: Admin, Path((id, task)): Path<(String, TaskId)>) -> R
 }
 
 pub async fn close(admin: Admin, Path(id): Path<String>) -> Result<StatusCode, Problem> {
-    admin.manager.close_session(id, true).await?;
+    admin.manager.close_session(SessionRef::Id(id), true).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -23,7 +23,7 @@ use utoipa::ToSchema;
 
 use super::Gateway;
 use crate::http::problem::{Code, Problem};
-use crate::http::reply::{Data, Origin, Path, Reply, data, random_name, read_body, read_json};
+use crate::http::reply::{BaseUrl, Data, Path, Reply, data, random_name, read_body, read_json};
 
 /// An upload is kept in memory until it is whole.
 pub const UPLOADS_AT_ONCE: usize = 4;
@@ -236,7 +236,7 @@ impl Description {
 )]
 pub async fn create(
     gateway: Gateway,
-    Origin(origin): Origin,
+    BaseUrl(origin): BaseUrl,
     headers: HeaderMap,
     body: Body,
 ) -> Reply<Vec<FileView>> {

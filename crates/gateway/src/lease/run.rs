@@ -3,7 +3,7 @@
 use axum::body::Body;
 use axum::http::HeaderMap;
 use flame_core::{Payload, SessionInfo, SessionSpec};
-use flame_manager::{Applications, Destination};
+use flame_manager::{Applications, Destination, SessionRef};
 use serde::Deserialize;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
@@ -13,7 +13,7 @@ use super::apps::{App, AppName, DEFAULT_FUNCTION};
 use super::tasks::{Call, Followed, TaskView};
 use super::{Gateway, files, sessions, warm};
 use crate::http::problem::{Code, Problem};
-use crate::http::reply::{Data, Origin, Reply, data, random_name, read_json};
+use crate::http::reply::{BaseUrl, Data, Reply, data, random_name, read_json};
 
 const DEFAULT_TIMEOUT: u64 = 60;
 const TIMEOUTS: std::ops::RangeInclusive<u64> = 1..=3600;
@@ -57,7 +57,7 @@ enum Target {
 )]
 pub async fn run(
     gateway: Gateway,
-    Origin(origin): Origin,
+    BaseUrl(origin): BaseUrl,
     headers: HeaderMap,
     body: Body,
 ) -> Reply<TaskView> {
@@ -233,7 +233,7 @@ async fn submit(
         Target::Stateless => (warm::destination(spec), None),
         Target::Existing(session) => {
             let id = session.id.clone();
-            (Destination::Found(session), Some(id))
+            (Destination::Existing(SessionRef::Found(session)), Some(id))
         }
         Target::New { idle_seconds } => {
             let id = random_name(sessions::PREFIX);

@@ -2,6 +2,7 @@
 
 use axum::http::StatusCode;
 use flame_core::{EndReason, ErrorCode, Lifetime, SessionInfo};
+use flame_manager::SessionRef;
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -165,8 +166,11 @@ pub async fn get(gateway: Gateway, Path(id): Path<String>) -> Reply<SessionView>
     responses((status = 200, body = Data<SessionView>), (status = "default", body = Problem)),
 )]
 pub async fn keepalive(gateway: Gateway, Path(id): Path<String>) -> Reply<SessionView> {
-    find_active(&gateway, &id).await?;
-    let extended = gateway.manager.keep_alive(id.clone()).await;
+    let session = find_active(&gateway, &id).await?;
+    let extended = gateway
+        .manager
+        .keep_alive(SessionRef::Found(session.into()))
+        .await;
     data(describe(&gateway, explain(&gateway, &id, extended).await?).await?)
 }
 
@@ -179,7 +183,10 @@ pub async fn keepalive(gateway: Gateway, Path(id): Path<String>) -> Reply<Sessio
     responses((status = 204), (status = "default", body = Problem)),
 )]
 pub async fn end(gateway: Gateway, Path(id): Path<String>) -> Result<StatusCode, Problem> {
-    find(&gateway, &id).await?;
-    gateway.manager.close_session(id, true).await?;
+    let session = find(&gateway, &id).await?;
+    gateway
+        .manager
+        .close_session(SessionRef::Found(session.into()), true)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -32,7 +32,9 @@ fn is_warm(id: &str) -> bool {
 pub async fn close_idle(manager: Manager) {
     loop {
         tokio::time::sleep(Duration::from_millis(IDLE / 4)).await;
-        manager.close_idle_shared_sessions(is_warm, IDLE);
+        if let Err(error) = manager.close_idle_shared_sessions(is_warm, IDLE) {
+            tracing::error!("cannot close idle warm sessions: {error}");
+        }
     }
 }
 

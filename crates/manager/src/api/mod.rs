@@ -1,7 +1,7 @@
 //! The manager as its services, the gateway and the provisioners see it.
 //!
 //! Each method runs on the engine's task and, unless it says otherwise, answers once all that it saw and
-//! did is durable. Nothing outside this folder can reach the core.
+//! did is durable. No method hands the core to its caller.
 
 mod access;
 mod applications;
@@ -27,6 +27,7 @@ pub(crate) use self::access::NewApiKey;
 pub use self::applications::Applications;
 pub use self::inspection::{Activity, Overview};
 pub use self::nodes::Supply;
+pub use self::sessions::SessionRef;
 pub use self::tasks::{Destination, TaskWatch};
 use crate::engine::{Command, Engine, digest, start_deleting_orphans};
 use crate::store::{History, StoreHandle, open_store, stopping};

@@ -99,7 +99,9 @@ impl Manager {
     }
 
     /// What is being done about the lack of room. It is added to each reason for waiting.
-    pub fn set_provisioning_note(&self, note: Option<String>) {
+    pub fn set_provisioning_note(&self, note: Option<String>) -> Result<()> {
+        self.caller.must_be_administrator()?;
         self.send(move |engine| engine.core.set_provisioning_note(note));
+        Ok(())
     }
 }

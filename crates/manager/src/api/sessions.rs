@@ -1,10 +1,28 @@
-//! Opening, finding and ending sessions. Each is named by the id that its caller knows.
+//! Opening, finding and ending sessions.
 
 use flame_core::{
     Caller, Cluster, ErrorCode, Millis, Result, SessionInfo, SessionNumber, SessionSpec, split_name,
 };
 
 use super::Manager;
+
+/// How a caller names a session.
+pub enum SessionRef {
+    /// By the id that the caller knows.
+    Id(String),
+    /// One that the caller has just read. It stays that session, even if its id is used again.
+    Found(Box<SessionInfo>),
+}
+
+impl SessionRef {
+    /// The session's number, and its id as the caller knows it.
+    pub(super) fn resolve(self, core: &Cluster, caller: &Caller) -> Result<(SessionNumber, String)> {
+        match self {
+            Self::Id(id) => Ok((core.session_for(caller, &id)?, id)),
+            Self::Found(info) => Ok((info.number, info.id)),
+        }
+    }
+}
 
 impl Manager {
     pub async fn create_session(&self, id: String, spec: SessionSpec) -> Result<SessionInfo> {
@@ -46,9 +64,9 @@ impl Manager {
     }
 
     /// Starts a lease's idle time again.
-    pub async fn keep_alive(&self, id: String) -> Result<SessionInfo> {
+    pub async fn keep_alive(&self, session: SessionRef) -> Result<SessionInfo> {
         self.session_after(move |core, caller, now| {
-            let number = core.session_for(caller, &id)?;
+            let (number, _) = session.resolve(core, caller)?;
             core.keep_alive(now, number)?;
             Ok(number)
         })
@@ -57,9 +75,9 @@ impl Manager {
 
     /// Without `force`, it refuses while a task is running. Returns the session as it closed, unless it was
     /// closed before.
-    pub async fn close_session(&self, id: String, force: bool) -> Result<Option<SessionInfo>> {
+    pub async fn close_session(&self, session: SessionRef, force: bool) -> Result<Option<SessionInfo>> {
         self.with_core(move |core, caller, now| {
-            let number = core.session_for(caller, &id)?;
+            let (number, _) = session.resolve(core, caller)?;
             let closed = core.close_session(now, number, force)?;
             Ok(closed.map(|info| caller.view_session(info)))
         })
@@ -77,7 +95,8 @@ impl Manager {
 
     /// Closes the shared sessions of all tenants that have had no task for `idle`. It does not count as a
     /// request. They are known by their ids, so that those of an earlier manager are closed too.
-    pub fn close_idle_shared_sessions(&self, is_shared: fn(&str) -> bool, idle: Millis) {
+    pub fn close_idle_shared_sessions(&self, is_shared: fn(&str) -> bool, idle: Millis) -> Result<()> {
+        self.caller.must_be_administrator()?;
         self.send(move |engine| {
             let core = &mut engine.core;
             let open: Vec<_> = core
@@ -94,6 +113,7 @@ impl Manager {
             }
             engine.shared_sessions.forget_closed(core);
         });
+        Ok(())
     }
 
     pub async fn why_waiting(&self, id: String) -> Result<Option<String>> {

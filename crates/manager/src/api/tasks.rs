@@ -12,7 +12,7 @@ use flame_core::{
 use futures_util::{Stream, TryStreamExt};
 use tokio::sync::{mpsc, oneshot};
 
-use super::Manager;
+use super::{Manager, SessionRef};
 use crate::engine::{Engine, Watcher};
 use crate::store::stopping;
 
@@ -21,9 +21,7 @@ const MAX_WAITING_PARTIALS: usize = 256;
 
 /// The session that a task goes to. It is found or created in the step that submits the task.
 pub enum Destination {
-    Named(String),
-    /// This very session, even if its id has been used again.
-    Found(Box<SessionInfo>),
+    Existing(SessionRef),
     New {
         id: String,
         spec: SessionSpec,
@@ -39,8 +37,7 @@ impl Destination {
     /// The session's number, and its id as the caller knows it.
     fn resolve(self, engine: &mut Engine, caller: &Caller) -> Result<(SessionNumber, String)> {
         match self {
-            Self::Named(id) => Ok((engine.core.session_for(caller, &id)?, id)),
-            Self::Found(info) => Ok((info.number, info.id)),
+            Self::Existing(session) => session.resolve(&engine.core, caller),
             Self::New { id, spec } => Ok((engine.core.create_session(engine.now, caller, &id, spec)?, id)),
             Self::Shared { new_id, spec } => {
                 engine

@@ -11,7 +11,7 @@ use flame_core::{
 };
 use flame_store::{Limits, Store, StoredRun, open_sqlite};
 
-use super::{Destination, Manager};
+use super::{Destination, Manager, SessionRef};
 
 /// Knows what a power cut would erase.
 #[derive(Default)]
@@ -146,7 +146,12 @@ async fn a_task_that_runs_before_its_flush_is_acknowledged_only_after_it() {
     let (manager, disk, number) = manager().await;
     for task in 1..=50 {
         let mut watch = manager
-            .submit(Destination::Named("s".into()), None, Vec::new(), true)
+            .submit(
+                Destination::Existing(SessionRef::Id("s".into())),
+                None,
+                Vec::new(),
+                true,
+            )
             .await
             .unwrap();
         assert_eq!(disk.lock().unwrap().unflushed, 0);
@@ -181,7 +186,12 @@ async fn a_failing_store_acknowledges_nothing_and_loses_nothing() {
     let submitter = manager.clone();
     let first = tokio::spawn(async move {
         submitter
-            .submit(Destination::Named("s".into()), None, Vec::new(), false)
+            .submit(
+                Destination::Existing(SessionRef::Id("s".into())),
+                None,
+                Vec::new(),
+                false,
+            )
             .await
     });
     let ask = async || {

@@ -19,7 +19,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::admission::admitted;
 use super::validate;
-use crate::api::{Destination, Manager};
+use crate::api::{Destination, Manager, SessionRef};
 
 type Attempt<T> = std::result::Result<T, Status>;
 type Reply<T> = Attempt<Response<T>>;
@@ -45,11 +45,11 @@ fn task_id(text: &str) -> Attempt<TaskId> {
 
 /// Published flamepy 0.6 knows no suspension, and sends a `batch_size` that it expects to be ignored.
 #[derive(Clone, Copy)]
-struct Dialect {
+struct Quirks {
     is_old_python: bool,
 }
 
-impl Dialect {
+impl Quirks {
     fn of<T>(request: &Request<T>) -> Self {
         let agent = request.metadata().get("user-agent");
         Self {
@@ -218,23 +218,23 @@ impl Frontend for Manager {
     }
 
     async fn create_session(&self, request: Request<CreateSessionRequest>) -> Reply<Session> {
-        let dialect = Dialect::of(&request);
+        let quirks = Quirks::of(&request);
         let (manager, CreateSessionRequest { session_id, session }) = admitted(request)?;
         let spec =
-            dialect.spec(session.ok_or_else(|| Status::invalid_argument("the session has no spec"))?)?;
+            quirks.spec(session.ok_or_else(|| Status::invalid_argument("the session has no spec"))?)?;
         reply(Manager::create_session(&manager, session_id, spec).await)
     }
 
     async fn open_session(&self, request: Request<OpenSessionRequest>) -> Reply<Session> {
-        let dialect = Dialect::of(&request);
+        let quirks = Quirks::of(&request);
         let (manager, OpenSessionRequest { session_id, session }) = admitted(request)?;
-        let spec = session.map(|spec| dialect.spec(spec)).transpose()?;
-        dialect.reply(Manager::open_session(&manager, session_id, spec).await)
+        let spec = session.map(|spec| quirks.spec(spec)).transpose()?;
+        quirks.reply(Manager::open_session(&manager, session_id, spec).await)
     }
 
     async fn close_session(&self, request: Request<CloseSessionRequest>) -> Reply<Session> {
         let (manager, CloseSessionRequest { session_id, force }) = admitted(request)?;
-        let close = Manager::close_session(&manager, session_id.clone(), force);
+        let close = Manager::close_session(&manager, SessionRef::Id(session_id.clone()), force);
         // Retention may remove it at once, so the store is asked only about one that was closed before.
         match close.await.map_err(to_status)? {
             Some(closed) => reply(Ok(closed)),
@@ -258,9 +258,9 @@ impl Frontend for Manager {
     }
 
     async fn get_session(&self, request: Request<GetSessionRequest>) -> Reply<Session> {
-        let dialect = Dialect::of(&request);
+        let quirks = Quirks::of(&request);
         let (manager, GetSessionRequest { session_id }) = admitted(request)?;
-        dialect.reply(manager.session(session_id).await)
+        quirks.reply(manager.session(session_id).await)
     }
 
     async fn list_session(&self, request: Request<ListSessionRequest>) -> Reply<SessionList> {
@@ -315,7 +315,7 @@ impl Frontend for Manager {
     async fn create_task(&self, request: Request<CreateTaskRequest>) -> Reply<Task> {
         let (manager, CreateTaskRequest { task }) = admitted(request)?;
         let spec = task.ok_or_else(|| Status::invalid_argument("the task has no spec"))?;
-        let destination = Destination::Named(spec.session_id.clone());
+        let destination = Destination::Existing(SessionRef::Id(spec.session_id.clone()));
         match manager
             .submit(destination, spec.input, spec.affinity, false)
             .await

@@ -14,7 +14,7 @@ use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::admission::admitted;
-use crate::api::{Activity, Manager, NewApiKey};
+use crate::api::{Activity, Manager, NewApiKey, SessionRef};
 use crate::authority::{Authority, DEFAULT_DAYS};
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -124,7 +124,11 @@ impl Engine for Manager {
 
     async fn keep_alive(&self, request: Request<SessionName>) -> Reply<Empty> {
         let (manager, SessionName { session_id }) = admitted(request)?;
-        done(Manager::keep_alive(&manager, session_id).await.map(drop))
+        done(
+            Manager::keep_alive(&manager, SessionRef::Id(session_id))
+                .await
+                .map(drop),
+        )
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Reply<Empty> {

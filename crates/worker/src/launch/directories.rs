@@ -71,7 +71,7 @@ impl Directories {
         InstancePaths {
             directory: self.work.path().join(id.to_string()),
             scratch: scratch_parent.path().join(format!("t{number}")),
-            native_socket: self.sockets.join(format!("{id}.link")),
+            native_socket: self.sockets.join(format!("{id}.unix")),
             grpc_socket: self.sockets.join(format!("{id}.sock")),
         }
     }

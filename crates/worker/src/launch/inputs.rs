@@ -1,4 +1,4 @@
-//! All that a plan is made from. Whatever takes I/O to learn is learned first, and put here.
+//! All that a plan is made from. Planning reaches the machine through nothing else.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -23,7 +23,7 @@ pub(crate) struct Assignment {
 }
 
 impl Assignment {
-    pub(super) fn is_isolated(&self) -> bool {
+    pub(super) fn asks_for_isolation(&self) -> bool {
         self.session.spec.isolation != Isolation::None
     }
 }

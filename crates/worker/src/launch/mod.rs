@@ -87,7 +87,7 @@ impl Launcher {
     /// Installs what the application needs, and plans the instance's start.
     pub async fn prepare(&self, assignment: &Assignment) -> Result<Launch> {
         let spec = &assignment.application.spec;
-        let is_isolated = assignment.is_isolated();
+        let is_isolated = assignment.asks_for_isolation();
         ensure!(
             !is_isolated || assignment.gpus.is_empty(),
             "an isolated instance cannot have a GPU"

@@ -1,4 +1,4 @@
-//! How an instance will start: its root, runtime, variables and limits. Making a plan does no I/O.
+//! How an instance will start: its root, runtime, variables and limits. A plan depends only on its `inputs`.
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use flame_core::{ApplicationSpec, Isolation};
 use flame_wire::frame::SOCKET_VARIABLE;
-use flame_wire::shims::{SHIM_PROGRAM, ShimOptions, ShimPlan};
+use flame_wire::shims::{SHIM_PROGRAM, ShimOptions, ShimSettings};
 use flame_wire::surroundings::GPUS_VARIABLE;
 
 use super::directories::InstancePaths;
@@ -67,6 +67,16 @@ pub(super) enum Root {
     Isolated(Sandbox),
 }
 
+impl Root {
+    /// Whether the worker's own paths and variables mean nothing there.
+    fn is_isolated(&self) -> bool {
+        match self {
+            Self::Worker => false,
+            Self::Isolated(_) => true,
+        }
+    }
+}
+
 /// What runs there. The variables in the application's own `words` are expanded at the start.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Runtime {
@@ -78,7 +88,7 @@ pub(super) enum Runtime {
     Command {
         words: Vec<String>,
     },
-    /// This executable, serving the application's command. `settings` is a [`ShimPlan`] in JSON.
+    /// This executable, serving the application's command. `settings` is a [`ShimSettings`] in JSON.
     Shim {
         executable: PathBuf,
         settings: String,
@@ -104,13 +114,15 @@ impl Plan {
         } = assignment;
         let spec = &application.spec;
         let module = forkable_module(spec, &software);
-        let variables = variables(worker, assignment, &software, module.is_some());
+        let root = root(worker, assignment, &software);
+        let variables = variables(worker, assignment, &software, &root, module.is_some());
         let is_set = |name: &str| spec.environments.contains_key(name) || spec.secrets.contains_key(name);
         Ok(Self {
             revision: application.revision,
-            root: root(worker, assignment, &software),
-            spare_linger: module.and_then(|module| spare_linger(assignment, &software, module, &variables)),
-            runtime: runtime(worker, assignment, software, module)?,
+            spare_linger: module
+                .and_then(|module| spare_linger(assignment, &software, &root, module, &variables)),
+            runtime: runtime(worker, assignment, software, &root, module)?,
+            root,
             variables,
             limits: Limits {
                 cpus: session.slot.cpu,
@@ -125,7 +137,7 @@ impl Plan {
     }
 
     pub fn is_isolated(&self) -> bool {
-        self.root != Root::Worker
+        self.root.is_isolated()
     }
 
     /// Whether a process that was started for `other` will do for this plan.
@@ -167,8 +179,9 @@ impl Plan {
     }
 }
 
+/// The rest of the plan follows from this choice.
 fn root(worker: &Worker, assignment: &Assignment, software: &Software) -> Root {
-    if !assignment.is_isolated() {
+    if !assignment.asks_for_isolation() {
         return Root::Worker;
     }
     let mut relay_ports = vec![RELAY_PORT];
@@ -199,6 +212,7 @@ fn runtime(
     worker: &Worker,
     assignment: &Assignment,
     software: Software,
+    root: &Root,
     module: Option<&str>,
 ) -> Result<Runtime> {
     let spec = &assignment.application.spec;
@@ -215,7 +229,7 @@ fn runtime(
     if software.shim == ShimOptions::Host {
         return Ok(Runtime::Command { words });
     }
-    let settings = ShimPlan {
+    let settings = ShimSettings {
         options: software.shim,
         is_lease: assignment.session.spec.is_lease(),
         variables: spec
@@ -225,7 +239,7 @@ fn runtime(
             .cloned()
             .collect(),
     };
-    let home = if assignment.is_isolated() {
+    let home = if root.is_isolated() {
         Path::new(inside::HOME)
     } else {
         &worker.home
@@ -237,8 +251,14 @@ fn runtime(
     })
 }
 
-fn variables(worker: &Worker, assignment: &Assignment, software: &Software, is_flamepy: bool) -> Environment {
-    let mut variables = Variables::new(worker, assignment);
+fn variables(
+    worker: &Worker,
+    assignment: &Assignment,
+    software: &Software,
+    root: &Root,
+    is_flamepy: bool,
+) -> Environment {
+    let mut variables = Variables::new(worker, assignment, root.is_isolated());
     if !worker.gpus.is_empty() {
         let own = assignment
             .gpus
@@ -276,18 +296,19 @@ fn variables(worker: &Worker, assignment: &Assignment, software: &Software, is_f
 fn spare_linger(
     assignment: &Assignment,
     software: &Software,
+    root: &Root,
     module: &str,
     variables: &Environment,
 ) -> Option<Duration> {
     // A spare cannot have been given the GPUs or the key of an instance that is yet to be asked for.
     let is_alike = assignment.gpus.is_empty() && !variables.contains_key(OsStr::new("FLAME_API_KEY"));
-    match assignment.session.spec.isolation {
-        Isolation::None if !is_alike => None,
-        Isolation::None if module == LEASE_HOST => Some(LINGER),
+    match root {
+        Root::Worker if !is_alike => None,
+        Root::Worker if module == LEASE_HOST => Some(LINGER),
         // A Runner gains only a millisecond, which is too little to keep a package pinned for.
-        Isolation::None => software.package.is_none().then_some(BRIEF_LINGER),
-        Isolation::Sandbox => Some(LINGER),
-        Isolation::Microvm => None,
+        Root::Worker => software.package.is_none().then_some(BRIEF_LINGER),
+        Root::Isolated(sandbox) if sandbox.isolation == Isolation::Microvm => None,
+        Root::Isolated(_) => Some(LINGER),
     }
 }
 

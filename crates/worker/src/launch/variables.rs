@@ -31,13 +31,14 @@ pub(super) struct Variables<'a> {
     pub all: Environment,
     worker: &'a Worker,
     assignment: &'a Assignment,
+    is_isolated: bool,
 }
 
 impl<'a> Variables<'a> {
     /// The worker's own, then the application's, then those that every instance must have.
-    pub fn new(worker: &'a Worker, assignment: &'a Assignment) -> Self {
+    pub fn new(worker: &'a Worker, assignment: &'a Assignment, is_isolated: bool) -> Self {
         let spec = &assignment.application.spec;
-        let mut inherited = if assignment.is_isolated() {
+        let mut inherited = if is_isolated {
             inside::variables()
         } else {
             inherited_from(worker)
@@ -49,6 +50,7 @@ impl<'a> Variables<'a> {
             all: inherited.clone(),
             worker,
             assignment,
+            is_isolated,
         };
         if spec.environments.contains_key(STARTS_AS_CALLER) {
             variables.all.retain(|name, _| !is_read_at_start(name));
@@ -60,7 +62,7 @@ impl<'a> Variables<'a> {
         for (name, value) in &spec.secrets {
             variables.set(name, value);
         }
-        if assignment.is_isolated() {
+        if is_isolated {
             variables.point_at_relay();
         } else {
             variables.point_at_cluster();
@@ -117,7 +119,7 @@ impl<'a> Variables<'a> {
             modules.push(package.source.clone());
         }
         self.prepend("PYTHONPATH", modules);
-        if !self.assignment.is_isolated() {
+        if !self.is_isolated {
             self.set_default("PIP_CACHE_DIR", self.worker.uv_cache.with_file_name("pip"));
             self.set_default("UV_CACHE_DIR", &self.worker.uv_cache);
         }

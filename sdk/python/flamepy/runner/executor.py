@@ -110,9 +110,9 @@ class Executor(futures.Executor):
                 raise RuntimeError("cannot schedule new futures after shutdown")
             if self._modules.has_changed():
                 self._replace_processes()
-            caller = self._service._caller
-            future = ValueFuture(caller.origin, mapped.futures if mapped else None, self._breakages)
-            caller.submit(future, None, (mapped.pickled if mapped else fn, *args), kwargs, generators)
+            submitter = self._service._submitter
+            future = ValueFuture(submitter.shared, mapped.futures if mapped else None, self._breakages)
+            submitter.submit(future, None, (mapped.pickled if mapped else fn, *args), kwargs, generators)
             self._unfinished.add(future)
         if mapped:
             mapped.futures.add(future)

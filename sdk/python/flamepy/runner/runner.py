@@ -23,8 +23,8 @@ from flamepy.core.types import (
     ResourceRequirement,
 )
 from flamepy.runner._caller.application import Application, is_instance, logging_errors
-from flamepy.runner._caller.call_future import Origin
-from flamepy.runner._caller.calls import Caller
+from flamepy.runner._caller.call_future import SharedByCalls
+from flamepy.runner._caller.calls import Submitter
 from flamepy.runner._caller.copied_state import warn_of_callable_state
 from flamepy.runner._caller.echo import Echo
 from flamepy.runner._caller.mapping import Map
@@ -217,8 +217,8 @@ class RunnerService:
         if is_new or not is_instance():
             lane.on_log = self._echo.hear
         news = StateNews(self._label, self._session, context.max_instances)
-        origin = Origin(app._store(self._session.id), UnreadFailures(self._label), news)
-        self._caller = Caller(lane, origin, context.max_instances == 1)
+        shared = SharedByCalls(app._store(self._session.id), UnreadFailures(self._label), news)
+        self._submitter = Submitter(lane, shared, context.max_instances == 1)
         self._maps: weakref.WeakSet[Map] = weakref.WeakSet()
         app._services.add(self)
         if not self._is_function:
@@ -233,13 +233,13 @@ class RunnerService:
     def __call__(self, /, *args: Any, **kwargs: Any) -> ObjectFuture:
         if not self._is_function:
             raise self._not_callable()
-        return self._caller.call(None, args, kwargs)
+        return self._submitter.call(None, args, kwargs)
 
     def map(self, iterable: Iterable[Any], *, progress: bool = True) -> Iterator[Any]:
         """The function's value for each item, in order. Items are taken only as there is room for them."""
         if not self._is_function:
             raise self._not_callable()
-        mapping = Map(self._caller)
+        mapping = Map(self._submitter)
         self._maps.add(mapping)
         results = mapping.results(iterable)
         if not (progress and sys.stderr and sys.stderr.isatty()):
@@ -268,7 +268,7 @@ class RunnerService:
     def _count_unfinished(self) -> tuple[int, int]:
         """The calls that the cluster has, and those that still wait here for their inputs."""
         mapped = sum(mapping.count_unfinished() for mapping in list(self._maps))
-        return self._caller.lane.count_unfinished() + mapped, self._caller.count_pending()
+        return self._submitter.lane.count_unfinished() + mapped, self._submitter.count_pending()
 
     def _close(self, unfinished: int) -> int:
         """Gives how many of those calls were cancelled, since some may end in the meantime."""
@@ -294,7 +294,7 @@ class RunnerService:
                         "flame: %s.close cannot be called, since close() ends the service", self._label
                     )
                 else:
-                    setattr(self, name, _proxy(self._caller, name))
+                    setattr(self, name, _proxy(self._submitter, name))
 
     def _not_callable(self) -> TypeError:
         return TypeError(f"the service of {self._label} is not callable; call one of its methods")
@@ -313,9 +313,9 @@ def _close_all(services: list[RunnerService], what: str) -> int:
     return cancelled
 
 
-def _proxy(caller: Caller, method: str) -> Callable[..., ObjectFuture]:
+def _proxy(submitter: Submitter, method: str) -> Callable[..., ObjectFuture]:
     def call(*args: Any, **kwargs: Any) -> ObjectFuture:
-        return caller.call(method, args, kwargs)
+        return submitter.call(method, args, kwargs)
 
     call.__name__ = method
     call.__qualname__ = method

@@ -1,4 +1,7 @@
-"""The gateway's files, read and written in the object cache. crates/gateway/src/lease/files.rs has the layout."""
+"""The gateway's files, read and written in the object cache.
+
+crates/gateway/src/lease/files.rs has the layout.
+"""
 
 import json
 import os

@@ -20,7 +20,7 @@ from flamepy.runner._shared.encoding import (
 from flamepy.runner._shared.store import Store
 
 
-class Origin(NamedTuple):
+class SharedByCalls(NamedTuple):
     """What the calls of one service share."""
 
     store: Store
@@ -37,16 +37,16 @@ class CallFuture(TaskFuture[Any]):
     _unread: Unread | None = None
     _failure: Failure | None = None
 
-    def __init__(self, origin: Origin, method: str | None = None) -> None:
+    def __init__(self, shared: SharedByCalls, method: str | None = None) -> None:
         TaskFuture.__init__(self)
-        self._origin = origin
+        self._shared = shared
         self._method = method
 
     def set_exception(self, exception: BaseException | None) -> None:
         is_cancellation = getattr(exception, "reason", None) == "CANCELLED"
         with self._condition:
             if exception is not None and not is_cancellation and not self.done():
-                self._unread = Unread(self._origin.unread, self._method, exception)
+                self._unread = Unread(self._shared.unread, self._method, exception)
         super().set_exception(exception)
 
     def mark_as_read(self) -> None:
@@ -74,7 +74,7 @@ class CallFuture(TaskFuture[Any]):
 
     def _resolve_after(self, note: Note | None, output: bytes | None) -> None:
         """The caller hears of lost state before it can read an answer from fresh state."""
-        news = self._origin.news
+        news = self._shared.news
         must_ask = news.hear(note) if note else False
         if not must_ask:
             self._resolve_as(output)

@@ -15,7 +15,7 @@ from flamepy._pickling.special import Deferred
 from flamepy._pickling.writer import Pickler, Pieces, pickled
 from flamepy._task_errors import retold
 from flamepy.core.types import FlameError
-from flamepy.runner._caller.call_future import CallFuture, Origin
+from flamepy.runner._caller.call_future import CallFuture, SharedByCalls
 from flamepy.runner._caller.results import ObjectFuture
 from flamepy.runner._shared.encoding import (
     INLINE_LIMIT,
@@ -29,19 +29,19 @@ from flamepy.runner._shared.encoding import (
 _INPUT_FAILED = "an input of this call failed: "
 
 
-class Caller:
+class Submitter:
     """Submits the calls of one service. If `is_ordered`, none overtakes one that waits for its inputs."""
 
-    def __init__(self, lane: Lane, origin: Origin, is_ordered: bool) -> None:
+    def __init__(self, lane: Lane, shared: SharedByCalls, is_ordered: bool) -> None:
         self.lane = lane
-        self.origin = origin
+        self.shared = shared
         self._is_ordered = is_ordered
         # A call leaves this only once it is submitted, so an empty queue means there is none to wait for.
         self.queue: deque[_PendingCall] = deque()
         self._advancing = threading.RLock()
 
     def call(self, method: str | None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> ObjectFuture:
-        future = CallFuture(self.origin, method)
+        future = CallFuture(self.shared, method)
         self.submit(future, method, args, kwargs)
         return ObjectFuture(future)
 
@@ -66,7 +66,7 @@ class Caller:
         if size_of(call) <= INLINE_LIMIT:
             future._submit(self.lane, b"".join(call))
             return
-        store = self.origin.store
+        store = self.shared.store
         stored = store.put_pickle(call)
         try:
             future._submit(self.lane, stored.encode())
@@ -94,7 +94,7 @@ class Caller:
 
     def count_pending(self) -> int:
         """The calls that still wait for a future among their arguments."""
-        return sum(call._caller is self and not call._future.done() for call in _pending.copy())
+        return sum(call._submitter is self and not call._future.done() for call in _pending.copy())
 
     def forget_queue(self) -> None:
         """In a forked child, where the calls in it are the parent's to send."""
@@ -110,13 +110,13 @@ class Caller:
 class _PendingCall:
     def __init__(
         self,
-        caller: Caller,
+        submitter: Submitter,
         future: CallFuture,
         method: str | None,
         args: tuple[Any, ...],
         kwargs: dict[str, Any],
     ) -> None:
-        self._caller = caller
+        self._submitter = submitter
         self._future = future
         self._method = method
         self._args = [_frozen(f"args[{at}]", value) for at, value in enumerate(args)]
@@ -129,7 +129,7 @@ class _PendingCall:
     def watch(self) -> None:
         self._fail_with_any(value for value in self._inputs if value.done())
         if self.is_ready():
-            self._caller.release(self)
+            self._submitter.release(self)
             return
         for awaited in (self._future, *self._awaited):
             awaited.add_done_callback(self._hear_soon)
@@ -144,7 +144,7 @@ class _PendingCall:
             if not self._future.done():
                 args = tuple(map(_argument, self._args))
                 kwargs = {name: _argument(value) for name, value in self._kwargs.items()}
-                self._caller.send(self._future, encode_call((self._method, args or None, kwargs or None)))
+                self._submitter.send(self._future, encode_call((self._method, args or None, kwargs or None)))
         except Exception as error:
             self._future.set_exception(error)
         # Otherwise the last future of a chain would keep every result before it alive.
@@ -154,7 +154,7 @@ class _PendingCall:
 
     def abandon(self) -> None:
         """In a forked child, where its inputs never arrive."""
-        self._caller.forget_queue()
+        self._submitter.forget_queue()
         self._future._forked()
 
     def _hear_soon(self, ended: Any) -> None:
@@ -166,7 +166,7 @@ class _PendingCall:
             self._fail_with_any([ObjectFuture(ended)])
             self._awaited.discard(ended)
         if self.is_ready():
-            self._caller.release(self)
+            self._submitter.release(self)
 
     def _fail_with_any(self, ended: Iterable[ObjectFuture]) -> None:
         try:

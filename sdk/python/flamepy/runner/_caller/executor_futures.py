@@ -12,7 +12,7 @@ from flamepy._failures import Failure, Outcome, details_of, pickle_among, task_e
 from flamepy._native import NativeError
 from flamepy._pickling.reader import loads
 from flamepy.core.types import FlameError, TaskState
-from flamepy.runner._caller.call_future import CallFuture, Origin
+from flamepy.runner._caller.call_future import CallFuture, SharedByCalls
 from flamepy.runner._executor_calls import InitializerFailed
 from flamepy.runner._shared.encoding import take_result
 
@@ -26,9 +26,9 @@ class ValueFuture(CallFuture):
     """
 
     def __init__(
-        self, origin: Origin, group: set[ValueFuture] | None, breakages: list[futures.BrokenExecutor]
+        self, shared: SharedByCalls, group: set[ValueFuture] | None, breakages: list[futures.BrokenExecutor]
     ) -> None:
-        super().__init__(origin)
+        super().__init__(shared)
         self._group = group
         self._has_started = False
         self._breakages = breakages
@@ -78,7 +78,7 @@ class ValueFuture(CallFuture):
             if isinstance(outcome, tuple):
                 self.set_exception(self._exception_of(outcome))
             else:
-                self.set_result(take_result(self._origin.store, outcome or b""))
+                self.set_result(take_result(self._shared.store, outcome or b""))
         except Exception as error:
             self.set_exception(error)
 

@@ -17,7 +17,7 @@ from flamepy._pickling.reader import TOO_SHORT_FOR_CODE
 from flamepy.core.cache import ObjectRef
 from flamepy.core.types import FlameError, FlameErrorCode
 from flamepy.runner._caller.call_future import CallFuture
-from flamepy.runner._caller.calls import Caller
+from flamepy.runner._caller.calls import Submitter
 from flamepy.runner._caller.results import ObjectFuture
 from flamepy.runner._shared.encoding import (
     INLINE_LIMIT,
@@ -45,11 +45,11 @@ _QUICK_SECONDS = 0.005
 class Map:
     """It has a lane and an inbox of its own, which the consumer's thread reads."""
 
-    def __init__(self, caller: Caller) -> None:
-        self._caller = caller
-        self._store = caller.origin.store
+    def __init__(self, submitter: Submitter) -> None:
+        self._submitter = submitter
+        self._store = submitter.shared.store
         self._inbox = _native.Inbox()
-        self._lane = caller.lane.open_bare(self._inbox)
+        self._lane = submitter.lane.open_bare(self._inbox)
         self._tickets = 0
         # Each unanswered item's ticket or, if it needs one, its future.
         self._in_flight: deque[int | ObjectFuture] = deque()
@@ -118,14 +118,14 @@ class Map:
         if are_plain(args):
             return encode_plain_call((None, args, None))
         if isinstance(item, ObjectFuture):
-            return self._caller.call(None, args, {})
+            return self._submitter.call(None, args, {})
         call = encode_call((None, args, None))
         size = size_of(call)
         self._batch_bytes += size
         if size <= INLINE_LIMIT:
             return b"".join(call)
-        future = CallFuture(self._caller.origin)
-        self._caller.send(future, call)
+        future = CallFuture(self._submitter.shared)
+        self._submitter.send(future, call)
         return ObjectFuture(future)
 
     def _send(self, calls: list[bytes]) -> None:

@@ -104,7 +104,7 @@ class ObjectFuture:
 
     @property
     def _store(self) -> Store:
-        return self._future._origin.store if isinstance(self._future, CallFuture) else _ANY_STORE
+        return self._future._shared.store if isinstance(self._future, CallFuture) else _ANY_STORE
 
     def _output(self, timeout: float | None) -> bytes | ObjectRef:
         try:
