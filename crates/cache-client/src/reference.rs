@@ -42,13 +42,13 @@ impl ObjectRef {
 
     fn read(mut rest: &[u8]) -> Option<Self> {
         let length = rest.len();
-        (rest.try_get_u32_le().ok()? as usize == length).then_some(())?;
+        if rest.try_get_u32_le().ok()? as usize != length {
+            return None;
+        }
         let mut endpoint = None;
         let mut key = None;
         let mut version = None;
-        while let kind = rest.try_get_u8().ok()?
-            && kind != 0
-        {
+        while let kind @ 1.. = rest.try_get_u8().ok()? {
             let name = std::ffi::CStr::from_bytes_until_nul(rest).ok()?.to_bytes();
             rest = &rest[name.len() + 1..];
             match (kind, name) {

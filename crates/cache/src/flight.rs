@@ -172,11 +172,11 @@ impl Cache {
         }
         match decoder.schema().cloned() {
             Some(schema) if tables::is_table(&schema) => draft.set_table((schema, batches))?,
+            Some(_) if has_data => {}
             // An empty file is uploaded as a schema alone.
-            Some(schema) => has_data.then_some(()).map_or_else(
-                || tables::opaque_cells(&RecordBatch::new_empty(schema)).map(drop),
-                Ok,
-            )?,
+            Some(schema) => {
+                tables::opaque_cells(&RecordBatch::new_empty(schema))?;
+            }
             None => return Err(invalid("No data received")),
         }
 

@@ -333,11 +333,12 @@ impl Store {
             None => return Err(not_found(key)),
         };
         let patch_path = |number: usize| patch_directory(&path).join(format!("{number}.arrow"));
-        while let expected = parts[0].version + parts.len() as u64
-            && let Some(patch) = self
-                .read(&patch_path(parts.len() - 1), Some(expected))?
-                .filter(|it| it.version == expected)
-        {
+        loop {
+            let expected = parts[0].version + parts.len() as u64;
+            let found = self.read(&patch_path(parts.len() - 1), Some(expected))?;
+            let Some(patch) = found.filter(|patch| patch.version == expected) else {
+                break;
+            };
             parts.push(patch);
         }
         // What follows a damaged or stale patch must not come back when its position is filled again.

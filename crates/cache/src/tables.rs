@@ -31,12 +31,13 @@ pub fn check_size(bytes: u64) -> Result<()> {
         )
     };
     let limit = pages.saturating_mul(page_size).cast_unsigned() / 2;
-    (bytes <= limit).then_some(()).ok_or_else(|| {
-        let limit = flame_core::format_size(limit);
-        ErrorCode::TooLarge.error(format!(
-            "a table may take half of the cache's machine's memory, {limit}; store it in parts"
-        ))
-    })
+    if bytes <= limit {
+        return Ok(());
+    }
+    let limit = flame_core::format_size(limit);
+    Err(ErrorCode::TooLarge.error(format!(
+        "a table may take half of the cache's machine's memory, {limit}; store it in parts"
+    )))
 }
 
 pub fn is_table(schema: &Schema) -> bool {

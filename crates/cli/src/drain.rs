@@ -46,7 +46,8 @@ impl Drain {
                 return say(format_args!(
                     "Node <{node}> is drained, and its worker can be stopped."
                 ));
-            } else if !std::mem::replace(&mut has_explained, true) {
+            } else if !has_explained {
+                has_explained = true;
                 eprintln!("Waiting for {left} instances to finish their tasks or leases.");
             }
         }

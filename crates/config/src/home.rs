@@ -37,7 +37,9 @@ pub fn create_private(path: &Path) -> Result<()> {
 pub fn write_file(path: &Path, content: &[u8], mode: u32) -> Result<()> {
     let draft = path.with_added_extension("new");
     let write = || {
-        path.parent().map(std::fs::create_dir_all).transpose()?;
+        if let Some(directory) = path.parent() {
+            std::fs::create_dir_all(directory)?;
+        }
         let _ = std::fs::remove_file(&draft);
         let mut file = std::fs::File::options()
             .write(true)

@@ -219,7 +219,8 @@ impl Running {
 
     /// The group is signalled before its leader is reaped, so its id cannot be another's.
     fn kill(&mut self) -> io::Result<ExitStatus> {
-        if !std::mem::replace(&mut self.is_reaped, true) {
+        if !self.is_reaped {
+            self.is_reaped = true;
             self.signal(Signal::SIGKILL);
         }
         self.child.wait()

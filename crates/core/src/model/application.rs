@@ -111,12 +111,13 @@ pub fn check_application_name(name: &str) -> Result<()> {
             .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
         && !name.starts_with(['.', '-'])
         && !name.contains("..");
-    valid.then_some(()).ok_or_else(|| {
-        ErrorCode::InvalidArgument.error(format!(
-            "invalid application name <{name:.300}>: use 1 to 253 letters, digits, '.', '_' or '-', with no \
+    if valid {
+        return Ok(());
+    }
+    Err(ErrorCode::InvalidArgument.error(format!(
+        "invalid application name <{name:.300}>: use 1 to 253 letters, digits, '.', '_' or '-', with no \
              '..', not starting with '.' or '-'"
-        ))
-    })
+    )))
 }
 
 pub fn check_working_directory(path: &str) -> Result<()> {

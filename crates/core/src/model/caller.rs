@@ -89,8 +89,10 @@ impl Caller {
     }
 
     pub fn must_be_administrator(&self) -> Result<()> {
-        let denied = || ErrorCode::PermissionDenied.error("only the administrator may do this");
-        self.is_administrator().then_some(()).ok_or_else(denied)
+        if self.is_administrator() {
+            return Ok(());
+        }
+        Err(ErrorCode::PermissionDenied.error("only the administrator may do this"))
     }
 
     /// The core's name for a session that this caller names.
@@ -168,12 +170,13 @@ impl Caller {
         let is_allowed = self
             .parent()
             .is_none_or(|own| !self.tenant.is_empty() && application.parent == Some(own));
-        is_allowed.then_some(()).ok_or_else(|| {
-            ErrorCode::PermissionDenied.error(
-                "an isolated instance may change only applications that its session registered, and may \
+        if is_allowed {
+            return Ok(());
+        }
+        Err(ErrorCode::PermissionDenied.error(
+            "an isolated instance may change only applications that its session registered, and may \
                  register them only for a tenant",
-            )
-        })
+        ))
     }
 
     /// With the names that this caller uses, and no tokens.

@@ -294,12 +294,13 @@ pub fn check_affinity(keys: &[Bytes]) -> Result<()> {
     let is_valid = keys.len() <= MAX_AFFINITY_KEYS
         && keys.iter().all(|key| (1..=MAX_AFFINITY_KEY).contains(&key.len()))
         && size_of_keys(keys) <= MAX_AFFINITY_BYTES;
-    is_valid.then_some(()).ok_or_else(|| {
-        ErrorCode::InvalidArgument.error(format!(
-            "affinity takes at most {MAX_AFFINITY_KEYS} keys of 1 to {MAX_AFFINITY_KEY} bytes, and 64 KiB \
+    if is_valid {
+        return Ok(());
+    }
+    Err(ErrorCode::InvalidArgument.error(format!(
+        "affinity takes at most {MAX_AFFINITY_KEYS} keys of 1 to {MAX_AFFINITY_KEY} bytes, and 64 KiB \
              in all"
-        ))
-    })
+    )))
 }
 
 pub(crate) fn size_of_keys(keys: &[Bytes]) -> usize {

@@ -34,11 +34,12 @@ impl Default for TenantPolicy {
 }
 
 pub fn check_tenant_name(name: &str) -> Result<()> {
-    is_tenant_name(name).then_some(()).ok_or_else(|| {
-        ErrorCode::InvalidArgument.error(format!(
-            "invalid tenant <{name:.100}>: use 1 to 32 lower-case letters, digits or '-'"
-        ))
-    })
+    if is_tenant_name(name) {
+        return Ok(());
+    }
+    Err(ErrorCode::InvalidArgument.error(format!(
+        "invalid tenant <{name:.100}>: use 1 to 32 lower-case letters, digits or '-'"
+    )))
 }
 
 fn is_tenant_name(name: &str) -> bool {

@@ -106,7 +106,7 @@ impl Manager {
                 .api_key(engine.now, &digest)
                 .is_some_and(|key| key.join)
         });
-        is_valid.await?.then_some(()).ok_or_else(refused)
+        if is_valid.await? { Ok(()) } else { Err(refused()) }
     }
 
     /// Returns the key's description and its secret, which is not kept.

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use flame_core::{
-    Caller, Error, ErrorCode, MAX_WITHDRAWN, Millis, Outcome, Payload, Result, SessionInfo, SessionNumber,
-    SessionSpec, TaskId, TaskInfo, TaskState, Withdrawal, check_affinity, check_payload, payload_size,
+    Caller, Error, ErrorCode, MAX_WITHDRAWN, Millis, Outcome, Payload, Result, SessionNumber, SessionSpec,
+    TaskId, TaskInfo, TaskState, Withdrawal, check_affinity, check_payload, payload_size,
 };
 use futures_util::{Stream, TryStreamExt};
 use tokio::sync::{mpsc, oneshot};

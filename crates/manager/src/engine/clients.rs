@@ -78,9 +78,12 @@ impl Outbox {
     }
 
     pub async fn wait_for_room(&self) {
-        while let shrank = self.backlog.shrank.notified()
-            && self.is_behind()
-        {
+        loop {
+            // Made before the check, so that a change just after it is not missed.
+            let shrank = self.backlog.shrank.notified();
+            if !self.is_behind() {
+                return;
+            }
             shrank.await;
         }
     }

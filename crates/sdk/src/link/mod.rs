@@ -107,9 +107,12 @@ impl Link {
     }
 
     async fn wait_until(&self, holds: impl Fn(&State) -> bool) {
-        while let progress = self.progress.notified()
-            && !holds(&lock(&self.state))
-        {
+        loop {
+            // Made before the check, so that progress just after it is not missed.
+            let progress = self.progress.notified();
+            if holds(&lock(&self.state)) {
+                return;
+            }
             progress.await;
         }
     }

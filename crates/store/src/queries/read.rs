@@ -78,9 +78,9 @@ fn recover(database: &mut dyn Database, mut info: SessionInfo) -> Attempt<Recove
     let attempt = |row: &dyn Row| Ok((row.number(0)?, (row.number(1)? as u32, row.number(2)? != 0)));
     let attempts: HashMap<TaskId, (u32, bool)> = database.rows(sql, &number, attempt)?.into_iter().collect();
     for mut gap in gaps {
-        while let runs = page::<Payload>(database, "inputs", info.number, gap.clone(), payload_size)?
-            && let Some((_, last)) = runs.last()
-        {
+        loop {
+            let runs = page::<Payload>(database, "inputs", info.number, gap.clone(), payload_size)?;
+            let Some((_, last)) = runs.last() else { break };
             let affinities = affinities(database, info.number, gap.start..last.end())?;
             gap.start = last.end();
             unfinished.extend(

@@ -111,7 +111,8 @@ async fn accept(listener: &TcpListener) -> TcpStream {
     loop {
         match listener.accept().await {
             Ok((socket, _)) => return socket,
-            Err(error) if !std::mem::replace(&mut has_complained, true) => {
+            Err(error) if !has_complained => {
+                has_complained = true;
                 tracing::error!("cannot accept a connection: {error}; if files ran out, raise `ulimit -n`");
             }
             // The cause lasts a while, and trying again at once would take a whole CPU.

@@ -81,8 +81,9 @@ fn delegate(group: &Path) -> Option<()> {
         return Some(());
     }
     let own = std::process::id().to_string();
-    (has("cgroup.controllers") && fs::read_to_string(group.join("cgroup.procs")).ok()?.trim() == own)
-        .then_some(())?;
+    if !has("cgroup.controllers") || fs::read_to_string(group.join("cgroup.procs")).ok()?.trim() != own {
+        return None;
+    }
     fs::create_dir_all(group.join("worker")).ok()?;
     fs::write(group.join("worker/cgroup.procs"), own).ok()?;
     fs::write(group.join("cgroup.subtree_control"), "+memory +pids").ok()
