@@ -7,7 +7,6 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
@@ -26,17 +25,17 @@ _ID_LENGTH = 32
 _KEPT_ALIVE = 1024
 
 
-@dataclass
 class Origin:
     """What this process remembers of a definition that came from another."""
 
-    script_token: str | None
-    # None until the definition is complete.
-    attributes: dict[str, Any] | None = None
-    # It is sent on as it came, so this is made once.
-    pickled: bytes | None = None
-    # The attributes whose change in the sender has been reported.
-    told_of: set[str] = field(default_factory=set)
+    def __init__(self, script_token: str | None) -> None:
+        self.script_token = script_token
+        # None until the definition is complete.
+        self.attributes: dict[str, Any] | None = None
+        # It is sent on as it came, so this is made once.
+        self.pickled: bytes | None = None
+        # The attributes whose change in the sender has been reported.
+        self.told_of: set[str] = set()
 
 
 _functions: WeakValueDictionary[str, Any] = WeakValueDictionary()

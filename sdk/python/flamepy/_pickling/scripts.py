@@ -7,7 +7,6 @@ import os
 import sys
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -31,11 +30,11 @@ class Offer(NamedTuple):
     stamp: Stamp | None
 
 
-@dataclass
 class _Arrival:
-    value: Any
-    pristine: Any
-    digest: str | None
+    def __init__(self, value: Any, pristine: Any, digest: str | None) -> None:
+        self.value = value
+        self.pristine = pristine
+        self.digest = digest
 
 
 def pristine(value: Any) -> Any:

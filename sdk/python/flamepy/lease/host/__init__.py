@@ -5,6 +5,7 @@ import os
 import sys
 import tempfile
 
+from flamepy._instance import async_tasks  # noqa: F401 - no session should wait for this import
 from flamepy._instance.loop import Instance
 from flamepy._instance.shipped import copy_shipped_files
 from flamepy.lease.host import libraries

@@ -13,6 +13,7 @@ from flamepy.core.types import FlameError
 from flamepy.runner._caller.state_news import StateNews
 from flamepy.runner._caller.unread import Unread, UnreadFailures
 from flamepy.runner._shared.encoding import (
+    HAS_ATTACHMENT,
     Note,
     detach,
     split_note,
@@ -61,16 +62,16 @@ class CallFuture(TaskFuture[Any]):
         return self._exception if isinstance(self._exception, FlameError) else error
 
     def _finished(self, ticket: int, outcome: Outcome) -> None:
-        if isinstance(outcome, tuple):
+        if type(outcome) is bytes and not outcome.endswith(HAS_ATTACHMENT):
+            self.set_result(outcome)
+            self._yields = None
+        elif isinstance(outcome, tuple):
             self._failure = outcome
             self._resolve_after(details_of(outcome).get("note"), None)
-            return
-        output, attachment = detach(outcome or b"")
-        if attachment is None:
-            self.set_result(output)
-            self._yields = None
         else:
-            self._resolve_after(split_note(attachment)[1], output)
+            output, attachment = detach(outcome or b"")
+            _, note = split_note(attachment or b"")
+            self._resolve_after(note, output)
 
     def _resolve_after(self, note: Note | None, output: bytes | None) -> None:
         """The caller hears of lost state before it can read an answer from fresh state."""

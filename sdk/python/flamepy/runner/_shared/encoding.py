@@ -38,7 +38,7 @@ _CALL_BODY = slice(len(CALL_START), -len(_CALL_END))
 _PLAIN_PROTOCOL = 4
 _PROTOCOL_INDEX = len(CALL_START) + 1
 # Neither a pickle nor a reference ends with this byte.
-_HAS_ATTACHMENT = b"\xff"
+HAS_ATTACHMENT = b"\xff"
 _MAX_REF_BYTES = 4096
 # Looking through more than this takes longer than it saves.
 _PLAIN_TEXT = 1024
@@ -134,11 +134,11 @@ def deferred_result(output: bytes) -> Deferred:
 
 def attach(data: bytes, attachment: bytes) -> bytes:
     """Unpickling ignores whatever follows a pickle, so readers that expect no attachment see none."""
-    return b"".join((data, attachment, len(attachment).to_bytes(8, "little"), _HAS_ATTACHMENT))
+    return b"".join((data, attachment, len(attachment).to_bytes(8, "little"), HAS_ATTACHMENT))
 
 
 def detach(data: bytes) -> tuple[bytes, bytes | None]:
-    if not data.endswith(_HAS_ATTACHMENT):
+    if not data.endswith(HAS_ATTACHMENT):
         return data, None
     start = -9 - int.from_bytes(data[-9:-1], "little")
     return data[:start], data[start:-9]

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import os
-from dataclasses import dataclass
 
 from flamepy.core.cache import ObjectRef
 from flamepy.runner._shared.store import Store
@@ -22,12 +21,12 @@ _TOTAL_BYTES = 32 << 20
 _PATIENCE = 1.0
 
 
-@dataclass
 class _Entry:
-    ref: ObjectRef
-    # The latest result that names it.
-    task: int = 0
-    attachment: bytes = b""
+    def __init__(self, ref: ObjectRef, task: int = 0, attachment: bytes = b"") -> None:
+        self.ref = ref
+        # The latest result that names it.
+        self.task = task
+        self.attachment = attachment
 
 
 class LargeSnapshots:
