@@ -43,7 +43,7 @@ def each_made(make, name, lengths):
         yield make(name, rows)
 
 
-class Keeper:
+class Variable:
     def keep(self, value):
         self.value = value
 
@@ -127,11 +127,11 @@ class Routes:
         return [describe(value) for value in self.each_made(self.make, name, lengths).stream()]
 
     def by_state(self, name, lengths):
-        keeper, arrived = self.runner.service(Keeper()), []
+        variable, arrived = self.runner.service(Variable()), []
         for rows in lengths:
-            keeper.keep(self.make(name, rows)).wait()
+            variable.keep(self.make(name, rows)).wait()
             with pytest.raises(flamepy.FlameError, match="SIGKILL"):
-                keeper.die().get()
-            arrived.append(keeper.call(self.describe).get())
-        keeper.close()
+                variable.die().get()
+            arrived.append(variable.call(self.describe).get())
+        variable.close()
         return arrived

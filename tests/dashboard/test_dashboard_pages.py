@@ -144,9 +144,9 @@ def test_a_waiting_task_says_why(tab):
 
 
 def test_a_task_is_cancelled_and_a_session_closed_only_once_confirmed(busy, tab):
-    session = open_session(busy.connection, "doomed", max_instances=1)
+    session = open_session(busy.connection, "closing", max_instances=1)
     first, second = session.run(b"sleep 600"), session.run(b"sleep 600")
-    tab.go("sessions", "doomed")
+    tab.go("sessions", "closing")
     expect(tab.card("Timeline").locator(".track .busy")).to_have_count(1)
     dialog = tab.page.get_by_role("dialog")
 
@@ -165,7 +165,7 @@ def test_a_task_is_cancelled_and_a_session_closed_only_once_confirmed(busy, tab)
     expect(tab.page.locator("h1 .badge")).to_have_text("Closed")
     assert second.exception(PATIENCE).reason == "CANCELLED"
     tab.go("sessions").button("Ended").click()
-    expect(tab.row("doomed")).to_contain_text("Closed")
+    expect(tab.row("closing")).to_contain_text("Closed")
     expect(tab.row("mixed")).to_have_count(0)
 
 

@@ -38,9 +38,9 @@ def test_a_task_whose_node_always_dies_fails_after_three_reruns(new_cluster, con
     manager = cluster.start("manager")
     worker = start_worker(cluster, "a")
     session = open_session(connect(cluster))
-    doomed = session.run(command("hold", journal, "doomed", gate))
+    task = session.run(command("hold", journal, "lost", gate))
     for attempt in (1, 2, 3, 4):
-        journal.wait_for("doomed", attempt)
+        journal.wait_for("lost", attempt)
         kill(manager)
         manager = cluster.start("manager")
         # Its answer shows that the worker has reattached.
@@ -49,24 +49,24 @@ def test_a_task_whose_node_always_dies_fails_after_three_reruns(new_cluster, con
         worker = start_worker(cluster, "a")
 
     with pytest.raises(FlameError, match="node <a>") as failure:
-        doomed.result(PATIENCE)
+        task.result(PATIENCE)
     assert failure.value.reason == "WORKER_LOST"
-    assert len(journal.pids("doomed")) == 4
+    assert len(journal.pids("lost")) == 4
 
 
 def test_a_task_that_takes_the_whole_cluster_down_each_time_fails_too(new_cluster, connect, journal, gate):
     cluster = new_cluster()
     everything = cluster.up()
     # Only a task that has run for some 30 ms is noted in the store as running.
-    doomed = open_session(connect(cluster)).run(command("work_then_hold", 1, journal, "doomed", gate))
+    task = open_session(connect(cluster)).run(command("work_then_hold", 1, journal, "lost", gate))
     for attempt in (1, 2, 3, 4):
-        journal.wait_for("doomed", attempt)
+        journal.wait_for("lost", attempt)
         kill(everything)
         everything = cluster.up()
     gate.touch()
 
     with pytest.raises(FlameError) as failure:
-        doomed.result(PATIENCE)
+        task.result(PATIENCE)
     assert failure.value.reason == "WORKER_LOST"
 
 
