@@ -1,7 +1,7 @@
 //! Files, kept in the object cache for a week.
 //!
 //! A file's id is `DAY-HEX`, where DAY counts from 1970. Its description is the JSON object
-//! `flame-files.DAY/ID/description`, and its bytes are `flame-files.DAY/ID/data`. Instances read and
+//! `flame-files.DAY/ID/record`, and its bytes are `flame-files.DAY/ID/data`. Instances read and
 //! write the same keys directly. A tenant's are among its own objects, and its URLs start with
 //! `/tenants/NAME`.
 
