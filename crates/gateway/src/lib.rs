@@ -9,6 +9,7 @@ mod lease;
 
 use axum::Router;
 use axum::middleware::from_fn_with_state;
+use flame_cache_client::CacheClient;
 use flame_config::ClusterConfig;
 use flame_manager::Manager;
 
@@ -18,9 +19,10 @@ use crate::http::{Routes, require_key};
 /// Also starts the dialects' housekeeping on the current runtime. `manager` is the administrator's, so a
 /// handler takes its caller's from [`http::admitted`].
 pub fn router(manager: Manager, config: &ClusterConfig) -> Router {
+    let cache = CacheClient::new(config.credentials_for_cache());
     let dialects = [
-        lease::routes(&manager, config),
-        admin::routes(config),
+        lease::routes(&manager, cache.clone(), config),
+        admin::routes(cache),
         dashboard::routes(),
     ];
 

@@ -12,7 +12,6 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::routing::{get, post};
 use flame_cache_client::CacheClient;
-use flame_config::ClusterConfig;
 use flame_manager::Manager;
 use flame_wire::native::CacheUsage;
 
@@ -56,9 +55,9 @@ impl Admin {
     }
 }
 
-pub fn routes(config: &ClusterConfig) -> Routes {
+pub fn routes(cache: CacheClient) -> Routes {
     let shared = Shared {
-        cache: CacheClient::new(config.credentials_for_cache()),
+        cache,
         named_tenants: Mutex::default(),
     };
     let keyed = Router::new()

@@ -52,9 +52,9 @@ impl FromRequestParts<Self> for Gateway {
     }
 }
 
-pub fn routes(manager: &Manager, config: &ClusterConfig) -> Routes {
+pub fn routes(manager: &Manager, cache: CacheClient, config: &ClusterConfig) -> Routes {
     let shared = Shared {
-        cache: CacheClient::new(config.credentials_for_cache()),
+        cache,
         allow_private_files: config.allow_private_files,
         uploads: Semaphore::new(files::UPLOADS_AT_ONCE),
     };
