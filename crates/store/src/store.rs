@@ -88,11 +88,10 @@ impl dyn Store + '_ {
         let outcomes = self.outcomes(session, range.clone())?;
         // Past the last outcome read, a task may be finished without our knowing.
         range.end = outcomes.last().map_or(range.end, |(_, run)| run.end());
-        let mut ended_tasks = Vec::new();
-        for (at, run) in outcomes {
-            ended_tasks.extend(run.into_tasks().map(|(id, outcome)| (id, (at, outcome))));
-        }
-        let mut outcomes = ended_tasks.into_iter().peekable();
+        let mut outcomes = outcomes
+            .into_iter()
+            .flat_map(|(at, run)| run.into_tasks().map(move |(id, outcome)| (id, (at, outcome))))
+            .peekable();
         let inputs = self.inputs(session, range.clone())?;
         let mut tasks = Vec::new();
         let affinities = self.affinities(

@@ -150,7 +150,7 @@ impl Cluster {
 
     /// A suspended session starts no task, and its instances leave once their tasks have ended.
     pub fn set_suspended(&mut self, now: Millis, number: SessionNumber, is_suspended: bool) -> Result<()> {
-        let session = self.open(number)?;
+        let session = self.open_mut(number)?;
         if session.info.suspension.is_some() == is_suspended {
             return Ok(());
         }
@@ -158,7 +158,6 @@ impl Cluster {
             return Err(ErrorCode::InvalidArgument
                 .error("a lease cannot be suspended, since its state lives in its instance"));
         }
-        let session = self.open_mut(number)?;
         session.info.suspension = is_suspended.then_some(Suspension::Suspended);
         let record = Record::Session(Box::new(session.info.clone()));
         let instances = session.instances.clone();

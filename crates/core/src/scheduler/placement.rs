@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use crate::model::{
-    Event, InstanceId, Lifetime, Millis, NodeName, NodeState, Outcome, SessionNumber, Status, Tenant,
+    Event, InstanceId, Lifetime, Millis, NodeName, NodeState, Outcome, Resources, SessionNumber, Status,
+    Tenant,
 };
 use crate::state::{Allocation, Cluster, Instance, Node, Rank, Session, Timer, broken_invariant};
 
@@ -28,6 +29,15 @@ enum Cursor {
 impl Session {
     pub fn can_wake(&self) -> bool {
         !self.idle.is_empty() && self.runnable() > 0 && !self.is_broken()
+    }
+
+    /// What it takes for one more of its instances to work: to wake an idle one, or else to start one.
+    pub fn resources_for_one_more(&self) -> Resources {
+        if self.can_wake() {
+            self.borrowed().resources
+        } else {
+            self.info.slot
+        }
     }
 
     /// Whether none of its instances is starting or working.

@@ -218,11 +218,7 @@ impl Cluster {
         if ours != theirs || !self.settings.use_fair_share {
             return (ours > theirs).then_some(0);
         }
-        let gain = if to.can_wake() {
-            to.borrowed().resources
-        } else {
-            to.info.slot
-        };
+        let gain = to.resources_for_one_more();
         let share = |allocated: Resources| allocated.dominant_share(self.capacity);
         let left = donor.allocated - given;
         // The move must even out the shares, and leave `to` first in line, or the donor would take it
@@ -242,11 +238,7 @@ impl Cluster {
         gives: Resources,
         slice_end: Millis,
     ) -> Option<Millis> {
-        let gain = if to.can_wake() {
-            to.borrowed().resources
-        } else {
-            to.info.slot
-        };
+        let gain = to.resources_for_one_more();
         let theirs = |allocated| self.weighted_share(&donor.tenant, allocated);
         let left = self.allocated_to(&donor.tenant) - given;
         let (ours, _) = self.tenant_rank(&to.tenant);
