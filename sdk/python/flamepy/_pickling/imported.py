@@ -17,6 +17,10 @@ _CONTAINERS = (dict, list, set, defaultdict, OrderedDict, deque)
 _NOT_IMPORTED = ("__main__", "__mp_main__", "builtins")
 
 
+def is_empty_container(value: Any) -> bool:
+    return type(value) in _CONTAINERS and not value
+
+
 def module_holding(name: str, value: Any, script_variables: dict[str, Any]) -> str | None:
     """An imported module that has this very object under the same name."""
     for module in _modules_with(name, len(sys.modules)):
@@ -34,7 +38,7 @@ def own_or_copy(
     `module_count` is how many modules the process had before it read the copy.
     """
 
-    is_empty = type(copy) in _CONTAINERS and not copy
+    is_empty = is_empty_container(copy)
     # To compare anything else is not worth an import, which may load a whole data set.
     own = variable_of(module, name) if is_empty else _variables_of(module).get(name)
     if type(own) is not type(copy):

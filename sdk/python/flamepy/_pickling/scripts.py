@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import os
 import sys
-from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
@@ -19,8 +18,6 @@ STAMPS_MARK = "__flame_stamps__"
 # A digest of a variable's value, and the other variables with which it shares an object that can change.
 # Last, the module that it was imported from, if any.
 Stamp = tuple[str, list[str], str | None]
-
-_CONTAINERS = (dict, list, set, defaultdict, OrderedDict, deque)
 
 
 class Offer(NamedTuple):
@@ -39,7 +36,7 @@ class _Arrival:
 
 def pristine(value: Any) -> Any:
     """What to remember of a value that has just arrived. An empty container is often a cache to be filled."""
-    return copy.copy(value) if type(value) in _CONTAINERS and not value else value
+    return copy.copy(value) if imported.is_empty_container(value) else value
 
 
 class Script:

@@ -36,8 +36,7 @@ def warn_of_callable_state(target: Any, has_one_process: bool) -> None:
             "and changes to its state are neither shared nor kept; to keep them, make the service from "
             "the object"
         )
-    elif isinstance(target, FunctionType) and not has_one_process and _assigned_nonlocal(target):
-        name = _assigned_nonlocal(target)
+    elif isinstance(target, FunctionType) and not has_one_process and (name := _assigned_nonlocal(target)):
         _warn(
             f"each process gets its own copy of `{name}`, which {target.__name__} assigns to, and changes "
             "to it are neither shared nor kept; to keep them, make the service from an object"

@@ -5,9 +5,9 @@ import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from flamepy._errors import invalid_argument
 from flamepy._instance import shipped
 from flamepy._instance.shipped import GENERATED_FILES
-from flamepy.core.types import FlameError, FlameErrorCode
 from flamepy.runner._caller.requirements.lists import Lists
 from flamepy.runner._caller.requirements.requirements_txt import read_list
 from flamepy.runner._caller.requirements.uv_lock import read_lock
@@ -40,10 +40,9 @@ def _checked(dependency: str) -> str:
     """In a file of requirements, a dash starts an option, and a backslash takes in the next line."""
     text = dependency.strip()
     if not text or not text.isprintable() or text.endswith("\\") or re.search(r"(^|\s)[-#]", text):
-        raise FlameError(
-            FlameErrorCode.INVALID_ARGUMENT,
+        raise invalid_argument(
             f"{dependency!r} in `dependencies` is not one requirement, such as 'numpy>=2'; "
-            f"options and comments belong in {_LIST_FILE}",
+            f"options and comments belong in {_LIST_FILE}"
         )
     return text
 
