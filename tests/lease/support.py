@@ -1,6 +1,8 @@
 """What the lease tests share."""
 
 import http.server
+import ssl
+import subprocess
 import textwrap
 import threading
 from contextlib import contextmanager
@@ -56,6 +58,18 @@ def use_proxy(monkeypatch, url, no_proxy=""):
     """Sets the variables in lower case, which win over any in upper case."""
     monkeypatch.setenv("http_proxy", url)
     monkeypatch.setenv("no_proxy", no_proxy)
+
+
+def self_signed(directory, alt_name):
+    """A server's TLS context for a name such as "DNS:files.test", and the certificate's file."""
+    key_file = directory / "key.pem"
+    certificate = directory / "certificate.pem"
+    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=mock"
+    names = ["-addext", f"subjectAltName={alt_name}", "-keyout", key_file, "-out", certificate]
+    subprocess.run([*make.split(), *names], check=True, capture_output=True)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(certificate, key_file)
+    return tls, certificate
 
 
 @contextmanager

@@ -2,8 +2,6 @@
 
 import gzip
 import socket
-import ssl
-import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -11,7 +9,7 @@ from pathlib import Path
 import pytest
 from flamepy.lease import File
 from flamepy.lease._files import download, incoming
-from lease.support import mock_server, use_proxy
+from lease.support import mock_server, self_signed, use_proxy
 from pydantic import BaseModel, ValidationError
 
 
@@ -137,13 +135,8 @@ def test_a_download_uses_no_proxy_and_is_not_rewritten(one_public_address, monke
 
 
 def test_https_checks_the_certificate_against_the_name(one_public_address, monkeypatch, tmp_path):
-    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
-    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=files.test"
-    names = ["-addext", "subjectAltName=DNS:files.test", "-keyout", key, "-out", certificate]
-    subprocess.run([*make.split(), *names], check=True, capture_output=True)
+    tls, certificate = self_signed(tmp_path, "DNS:files.test")
     monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
-    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    tls.load_cert_chain(certificate, key)
     with mock_server(lambda handler: handler.reply(200, b"sealed", Content_Length="6"), tls=tls) as server:
         answer_lookups(monkeypatch, ["127.0.0.1"], ["127.0.0.1"])
         assert Path(receive(f"https://files.test:{server.server_port}/")[0]).read_text() == "sealed"

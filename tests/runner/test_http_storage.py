@@ -1,13 +1,11 @@
 """How the server that keeps packages is reached. It is a mock on loopback, as is its proxy."""
 
 import base64
-import ssl
-import subprocess
 
 import pytest
 from flamepy import FlameError
 from flamepy.runner.storage import HttpStorage
-from lease.support import mock_server, use_proxy
+from lease.support import mock_server, self_signed, use_proxy
 
 
 @pytest.fixture
@@ -81,13 +79,7 @@ def test_an_upload_is_sent_again_after_a_redirect(fetch, tmp_path):
 
 @pytest.mark.parametrize("variable", ["REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"])
 def test_the_environment_names_the_authority(fetch, monkeypatch, tmp_path, variable):
-    key_file = tmp_path / "key.pem"
-    certificate = tmp_path / "certificate.pem"
-    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=storage"
-    names = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key_file, "-out", certificate]
-    subprocess.run([*make.split(), *names], check=True, capture_output=True)
-    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    tls.load_cert_chain(certificate, key_file)
+    tls, certificate = self_signed(tmp_path, "IP:127.0.0.1")
     monkeypatch.delenv("REQUESTS_CA_BUNDLE", raising=False)
     with mock_server(says("sealed"), tls=tls) as server:
         base = server.url.replace("http:", "https:")
