@@ -184,8 +184,8 @@ def training(script: Path, reset: Callable[[], object] | None = None) -> Round:
         with watch, subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             lines = [(time.perf_counter(), line) for line in process.stdout or () if "mean reward" in line]
         check((len(lines), process.returncode), (iterations, 0))
-        (began, first) = lines[0]
-        (ended, last) = lines[-1]
+        began, first = lines[0]
+        ended, last = lines[-1]
         check(float(last.split()[-1]) > float(first.split()[-1]), True)
         if reset:
             reset()
